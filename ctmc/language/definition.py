@@ -1,0 +1,158 @@
+"""A model as every analysis reads it: plain, unchanging records of SymPy trees."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import sympy
+
+from ctmc.errors import ModelError, suggestion
+from ctmc.language.expression import Expression, Origin, origins_of
+from ctmc.language.nodes import Flow, Mean, Tree, Where
+from ctmc.language.printing import spell
+from ctmc.language.program import evaluate
+
+# Up to here a float holds every whole number, and the one after it.
+LARGEST_VALUE = 2**53 - 1
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    value: float
+    low: float | None
+    high: float | None
+
+
+@dataclass(frozen=True)
+class Range:
+    """A variable's range and initial value at given parameter values. No `high` is no end."""
+
+    low: int
+    high: int | None
+    initial: int
+
+
+@dataclass(frozen=True)
+class Variable:
+    symbol: Tree
+    low: Tree
+    high: Tree | None
+    initial: Tree
+
+    @property
+    def name(self) -> str:
+        return str(self.symbol.name)
+
+    def range(self, values: Mapping[Tree, float]) -> Range:
+        low, initial = self._whole("low", values), self._whole("initial", values)
+        high = None if self.high is None else self._whole("high", values)
+        if high is not None and high < low:
+            raise ModelError(
+                f"Variable {self.name!r} has high={high} below low={low}. Raise high or lower low."
+            )
+        if initial < low or (high is not None and initial > high):
+            raise ModelError(
+                f"Variable {self.name!r} starts at {initial}, outside its range "
+                f"{low}..{'' if high is None else high}. Change initial, or widen the range."
+            )
+        return Range(low, high, initial)
+
+    def _whole(self, field: str, values: Mapping[Tree, float]) -> int:
+        tree = getattr(self, field)
+        value = evaluate(tree, values)
+        if not (value.is_integer() and abs(value) <= LARGEST_VALUE):
+            source = "" if tree.is_Number else f" ({spell(tree)})"
+            raise ModelError(
+                f"Variable {self.name!r} has {field}={value:g}{source}. It must be a whole "
+                "number, of size below 2**53."
+            )
+        return int(value)
+
+
+@dataclass(frozen=True)
+class Rule:
+    name: str
+    rate: Tree
+    guard: Tree
+    updates: tuple[tuple[Tree, Tree], ...]
+
+    @property
+    def guarded_rate(self) -> Tree:
+        """The rate where the guard holds, and zero elsewhere."""
+        return self.rate if self.guard is sympy.true else Where(self.guard, self.rate, sympy.S.Zero)
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """Variables and rules. Copies of a model at other values share one, so it keys the caches."""
+
+    variables: tuple[Variable, ...]
+    rules: tuple[Rule, ...]
+
+    @cached_property
+    def symbols(self) -> tuple[Tree, ...]:
+        return tuple(variable.symbol for variable in self.variables)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self.variables)
+
+    def integrand(self, term: Tree) -> Tree:
+        """The function of the state whose mean is the given Mean or Flow."""
+        if isinstance(term, Mean):
+            return term.args[0]
+        known = [rule.name for rule in self.rules]
+        for name in term.names:
+            if name not in known:
+                raise ModelError(f"No rule is named {name!r}. {suggestion(name, known)}")
+        rates = [rule.guarded_rate for rule in self.rules if rule.name in term.names]
+        return sympy.Add(*rates, evaluate=False)
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A model at one moment, with its parameter values."""
+
+    name: str
+    dynamics: Dynamics
+    values: Mapping[Tree, float]
+    measures: Mapping[str, Tree]
+    origins: Mapping[str, Origin]
+
+    @cached_property
+    def ranges(self) -> tuple[Range, ...]:
+        return tuple(variable.range(self.values) for variable in self.dynamics.variables)
+
+    @cached_property
+    def terms(self) -> dict[Tree, Tree]:
+        """Each Mean and Flow in the measures, with the function of the state that it averages."""
+        terms = {}
+        for name, tree in self.measures.items():
+            for term in tree.atoms(Mean, Flow):
+                try:
+                    terms[term] = self.dynamics.integrand(term)
+                except ModelError as error:
+                    raise ModelError(f"In measure {name!r}: {error}") from None
+        return terms
+
+
+def require_own(expression: Expression, origins: Mapping[str, Origin]) -> None:
+    """Refuse an expression that was made from another model's declarations."""
+    for origin in sorted(origins_of(expression)):
+        if origins.get(origin.name) != origin:
+            mend = (
+                f"Use this model's own, m[{origin.name!r}]."
+                if origin.name in origins
+                else f"Declare it in this one, with m.{origin.kind}({origin.name!r}, ...)."
+            )
+            raise ModelError(
+                f"The {origin.kind} {origin.name!r} belongs to another model, "
+                f"{origin.model!r}. {mend}"
+            )
+
+
+def format_state(names: Iterable[str], values: Iterable[float]) -> str:
+    """A state as messages show it."""
+    pairs = zip(names, values, strict=True)
+    return "(" + ", ".join(f"{name}={int(value)}" for name, value in pairs) + ")"

@@ -1,0 +1,122 @@
+"""The functions that may appear in expressions and in measures."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy.core.symbol import Str
+
+from ctmc.errors import ModelError
+from ctmc.language.expression import (
+    Expression,
+    Operand,
+    apply,
+    as_expression,
+    condition_tree,
+    number_tree,
+    origins_of,
+    unevaluated,
+)
+from ctmc.language.nodes import Flow, Mean, Table, Where
+
+
+def _extreme(function: Any, values: tuple[Any, ...]) -> Expression:
+    if len(values) == 1 and isinstance(values[0], Iterable) and not isinstance(values[0], str):
+        values = tuple(values[0])
+    if not values:
+        raise ModelError(f"ctmc.{function.__name__.lower()} needs at least one value.")
+    return apply(unevaluated(function), *values)
+
+
+def min(*values: Operand | Iterable[Operand]) -> Expression:
+    """The least of several values, or of one list of them: `rate=mu * ctmc.min(n, c)`."""
+    return _extreme(sympy.Min, values)
+
+
+def max(*values: Operand | Iterable[Operand]) -> Expression:
+    """The greatest of several values, or of one list of them: `ctmc.max(n - c, 0)`."""
+    return _extreme(sympy.Max, values)
+
+
+def where(condition: Operand, a: Operand, b: Operand) -> Expression:
+    """`a` where the condition holds and `b` elsewhere: `ctmc.where(n > 5, fast, slow)`.
+
+    The value that is not chosen may be undefined, as in `ctmc.where(n > 0, 1 / n, 0)`.
+    """
+    test, first, second = map(as_expression, (condition, a, b))
+    tree = Where(condition_tree(test), number_tree(first), number_tree(second))
+    return Expression(tree, origins_of(test, first, second))
+
+
+def table(values: Iterable[Operand], index: Operand) -> Expression:
+    """The entry of `values` at `index`, counted from 0: `ctmc.table([1, 3], weather)`.
+
+    An index outside the table is an error in any state that needs the entry.
+    """
+    if isinstance(values, str | Mapping | set) or not isinstance(values, Iterable):
+        raise ModelError(f"ctmc.table takes a list and then an index; {values!r} is not a list.")
+    entries = list(values)
+    if not entries:
+        raise ModelError("ctmc.table needs at least one value.")
+    if any(isinstance(entry, list | tuple | np.ndarray) for entry in entries):
+        raise ModelError(
+            "ctmc.table takes a flat list. For two indices, write "
+            "ctmc.table([ctmc.table(row, j) for row in rows], i)."
+        )
+    return apply(Table, index, *entries)
+
+
+def exp(x: Operand) -> Expression:
+    """The exponential function: `rate=lam * ctmc.exp(-n / 10)`."""
+    return apply(unevaluated(sympy.exp), x)
+
+
+def log(x: Operand) -> Expression:
+    """The natural logarithm: `rate=mu * ctmc.log(1 + n)`."""
+    return apply(unevaluated(sympy.log), x)
+
+
+def sqrt(x: Operand) -> Expression:
+    """The square root: `rate=mu * ctmc.sqrt(n)`."""
+    return apply(sympy.sqrt, x)
+
+
+def floor(x: Operand) -> Expression:
+    """The greatest whole number not above x: `to={n: ctmc.floor(n / 2)}`."""
+    return math.floor(as_expression(x))
+
+
+def ceil(x: Operand) -> Expression:
+    """The least whole number not below x: `ctmc.ceil(n / 2)`."""
+    return math.ceil(as_expression(x))
+
+
+def factorial(x: Operand) -> Expression:
+    """The factorial of a whole number: `rate=lam / ctmc.factorial(n)`. It overflows above 170."""
+    return apply(lambda tree: sympy.factorial(tree, evaluate=False), x)
+
+
+def mean(x: Operand) -> Expression:
+    """The long-run mean of a function of the state: `m.measure("size", ctmc.mean(n))`."""
+    inner = as_expression(x)
+    if number_tree(inner).has(Mean, Flow):
+        raise ModelError(
+            f"`{inner}` holds a long-run value already, and those do not nest. Expand it: a "
+            "variance is ctmc.mean(x**2) - ctmc.mean(x)**2."
+        )
+    return apply(Mean, inner)
+
+
+def probability(condition: Operand) -> Expression:
+    """The long-run share of time in which a condition holds: `ctmc.probability(n == 0)`."""
+    condition_tree(as_expression(condition))
+    return mean(condition)
+
+
+def flow(*rule_names: str) -> Expression:
+    """How often the named rules fire, per unit of time: `ctmc.flow("block") / lam`."""
+    if not rule_names or not all(isinstance(name, str) for name in rule_names):
+        raise ModelError('flow takes the names of one or more rules, as in flow("serve").')
+    return Expression(Flow(*map(Str, dict.fromkeys(rule_names))))

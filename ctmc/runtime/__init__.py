@@ -1,0 +1,1 @@
+"""What long numerical work needs: compilation, limits, progress and threads."""
