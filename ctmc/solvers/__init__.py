@@ -1,0 +1,1 @@
+"""From matrices to vectors. Nothing here knows a model."""

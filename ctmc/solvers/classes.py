@@ -1,0 +1,132 @@
+"""Communicating classes, from the graph alone: a rate, however small, is an edge."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import overload
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from ctmc.runtime.jit import Flags, Integers, kernel, unsigned
+
+_SWEEPS = 4
+_UNSEEN, _SEEN, _RETURNS = range(3)
+
+
+class Classes(Sequence[Integers]):
+    """The communicating classes of a chain, each as an array of its states."""
+
+    def __init__(self, labels: Integers, is_closed: Flags) -> None:
+        self.labels = labels
+        """The number of each state's class."""
+        self.is_closed = is_closed
+        """For each class, whether it cannot be left."""
+
+    @property
+    def closed(self) -> list[Integers]:
+        """The classes that cannot be left."""
+        return [self[int(label)] for label in np.flatnonzero(self.is_closed)]
+
+    def __len__(self) -> int:
+        return len(self.is_closed)
+
+    @overload
+    def __getitem__(self, index: int) -> Integers: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Integers]: ...
+    def __getitem__(self, index: int | slice) -> Integers | list[Integers]:
+        labels = range(len(self))[index]
+        if isinstance(labels, range):
+            return [self[label] for label in labels]
+        members, ends = self._sorted
+        return members[ends[labels] : ends[labels + 1]]
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} communicating classes, {self.is_closed.sum():,} closed>"
+
+    @cached_property
+    def _sorted(self) -> tuple[Integers, Integers]:
+        ends = np.concatenate([[0], np.cumsum(np.bincount(self.labels))])
+        return np.argsort(self.labels, kind="stable"), ends
+
+
+def find_classes(generator: csr_array) -> Classes:
+    """The classes of a generator that stores no zeros off its diagonal."""
+    if _plainly_irreducible(generator):
+        return Classes(np.zeros(generator.shape[0], np.int32), np.ones(1, bool))
+    count, labels = connected_components(generator, connection="strong")
+    is_closed = np.ones(count, bool)
+    _mark_open(generator.indptr, generator.indices, labels, is_closed)
+    return Classes(labels, is_closed)
+
+
+def _plainly_irreducible(generator: csr_array) -> bool:
+    """Whether a quick look shows that all states communicate. False proves nothing.
+
+    On a large chain in breadth-first order this is ten times quicker than SciPy's full search.
+    """
+    size = generator.shape[0]
+    graph = generator.indptr, generator.indices
+    return _all_reached_in_order(*graph, np.zeros(size, bool)) and _all_return(
+        *graph, np.zeros(size, np.uint8), np.empty(size, np.int32)
+    )
+
+
+@kernel
+def _all_reached_in_order(indptr: Integers, indices: Integers, reached: Flags) -> bool:
+    reached[0] = True
+    for row in range(len(reached)):
+        if not reached[row]:
+            return False
+        for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
+            reached[unsigned(indices[entry])] = True
+    return True
+
+
+@kernel
+def _all_return(indptr: Integers, indices: Integers, marks: Integers, path: Integers) -> bool:
+    """Search depth first from each state, only until a state known to lead to 0 is met."""
+    marks[0] = _RETURNS
+    count, budget = 1, _SWEEPS * len(indices)
+    for _ in range(_SWEEPS):
+        for start in range(len(marks)):
+            if marks[start] != _UNSEEN:
+                continue
+            marks[start], path[0], depth = _SEEN, start, 1
+            while depth:
+                row, following, found = path[depth - 1], -1, False
+                # Each dead end makes its parent's row be read again, so the reading is rationed.
+                budget -= indptr[row + 1] - indptr[row]
+                if budget < 0:
+                    return False
+                for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
+                    column = unsigned(indices[entry])
+                    if marks[column] == _RETURNS:
+                        found = True
+                        break
+                    if following < 0 and marks[column] == _UNSEEN:
+                        following = indices[entry]
+                if found:
+                    for place in range(depth):
+                        marks[path[place]] = _RETURNS
+                    count, depth = count + depth, 0
+                elif following >= 0:
+                    marks[following], path[depth] = _SEEN, following
+                    depth += 1
+                else:
+                    depth -= 1
+        if count == len(marks):
+            return True
+        for state in range(len(marks)):
+            if marks[state] == _SEEN:
+                marks[state] = _UNSEEN
+    return False
+
+
+@kernel
+def _mark_open(indptr: Integers, indices: Integers, labels: Integers, is_closed: Flags) -> None:
+    for row in range(len(labels)):
+        for entry in range(indptr[row], indptr[row + 1]):
+            if labels[indices[entry]] != labels[row]:
+                is_closed[labels[row]] = False

@@ -1,0 +1,37 @@
+"""The sparse direct solver: GTH elimination in nested-dissection order.
+
+A general sparse LU subtracts on the diagonal, and on a chain with two wells returns nonsense with
+a tiny residual. This one cannot.
+"""
+
+from dataclasses import dataclass
+
+from scipy.sparse import csr_array
+
+from ctmc.runtime.limits import Limits
+from ctmc.solvers.dissection import dissection_order
+from ctmc.solvers.elimination import stationary_by_elimination
+from ctmc.solvers.solver import ASKED_FOR, Solver, Stationary, require_positive
+
+
+@dataclass(frozen=True)
+class Direct(Solver):
+    """Sparse elimination, for chains in two or three large dimensions, however stiff or slow.
+
+    Every probability is accurate relative to its own size. The work and the memory are known before
+    any arithmetic is done, and work past `max_flops` is refused.
+
+    >>> ctmc.solve([[-1, 1], [3, -3]], method=ctmc.Direct(max_flops=1e13)).pi.tolist()
+    [0.75, 0.25]
+    """
+
+    max_flops: float = 2e12
+
+    def __post_init__(self) -> None:
+        require_positive(max_flops=self.max_flops)
+
+    def _stationary(self, generator: csr_array, tol: float, limits: Limits) -> Stationary:
+        pi, errors = stationary_by_elimination(
+            generator, dissection_order, self.max_flops, limits, anchored=True
+        )
+        return Stationary(pi, errors, "direct", ASKED_FOR)

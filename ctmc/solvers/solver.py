@@ -1,0 +1,65 @@
+"""What every solver takes and gives."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from ctmc.errors import InputError
+from ctmc.runtime.jit import Floats
+from ctmc.runtime.limits import Limits
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """A distribution, and how it was found."""
+
+    pi: Floats
+    errors: Floats  # an estimate of each entry's error
+    method: str
+    reason: str
+    iterations: int = 0  # none for elimination, whose tiniest entries are as accurate as the rest
+    closed_classes: int = 1
+    transient_states: int = 0
+
+
+class Solver(ABC):
+    """A method, with its settings."""
+
+    @abstractmethod
+    def _stationary(self, generator: csr_array, tol: float, limits: Limits) -> Stationary:
+        """The stationary distribution of an irreducible generator of two states or more.
+
+        Its rows are sorted, its indices have 32 bits, and it stores no zeros.
+        """
+
+
+ASKED_FOR = "it was asked for"
+
+
+def canonical(matrix: csr_array) -> csr_array:
+    """The matrix itself, put in the form that solvers take."""
+    matrix.sum_duplicates()
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def with_diagonal(rates: csr_array) -> csr_array:
+    """The generator that has these rates off its diagonal."""
+    return canonical(csr_array(rates - diags_array(rates.sum(axis=1))))
+
+
+def generator_bytes(generator: csr_array) -> int:
+    """The memory that the chain itself takes, its packed states included."""
+    return int(12 * generator.nnz + 12 * generator.shape[0])
+
+
+def require_positive(*, whole: bool = False, **settings: object) -> None:
+    """Refuse a solver's setting that is not a positive number."""
+    for name, value in settings.items():
+        if not (isinstance(value, Integral if whole else Real) and float(value) > 0):
+            kind = "whole number" if whole else "number"
+            raise InputError(f"{name} must be a positive {kind}, not {value!r}.")
