@@ -1,0 +1,1 @@
+"""From a model to numbers: compiled exploration of the states, and the chain it yields."""

@@ -1,0 +1,170 @@
+"""Chain: a generator together with the meaning of its states."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ctmc.errors import InputError, LimitError, suggestion
+from ctmc.generators.exploration import Explored, explore
+from ctmc.generators.layout import Layout
+from ctmc.generators.matrix import checked_generator
+from ctmc.generators.states import States
+from ctmc.language.definition import LARGEST_VALUE, Definition, require_own
+from ctmc.language.expression import Expression
+from ctmc.language.model import Model, definition_of
+from ctmc.runtime import progress
+from ctmc.runtime.limits import Limits
+from ctmc.solvers.classes import Classes, find_classes
+
+if TYPE_CHECKING:
+    import networkx
+
+Cuts = Mapping[str, int] | Mapping[Expression, int]
+
+_LARGEST_DRAWN = 100_000
+
+
+class Chain:
+    """A finite chain: a sparse generator, and the values of the variables in each state.
+
+    `ctmc.build` makes one from a model; its initial state is state 0. `Chain(Q)` makes one from a
+    NumPy or SciPy generator, with one variable, "state", that starts at `initial`. With
+    `repair=True` the diagonal is rebuilt from the rates, whatever it held.
+
+    >>> chain = ctmc.Chain([[-1, 1], [0.333, -0.33]], repair=True)
+    >>> len(chain), chain.generator.toarray().tolist()
+    (2, [[-1.0, 1.0], [0.333, -0.333]])
+    """
+
+    _explored: Explored
+    _initial: int
+
+    def __init__(self, generator: object, *, initial: int = 0, repair: bool = False) -> None:
+        matrix = checked_generator(generator, repair)
+        size = matrix.shape[0]
+        if not (isinstance(initial, Integral) and 0 <= initial < size):
+            raise InputError(f"initial must be a state from 0 to {size - 1}, not {initial!r}.")
+        model = Model("matrix")
+        model.variable("state", high=size - 1, initial=initial)
+        definition = definition_of(model)
+        keys = np.arange(size, dtype=np.uint64).reshape(size, 1)
+        self._explored = Explored(
+            definition, Layout.of(definition, {}), keys, matrix, np.empty(0), {}
+        )
+        self._initial = int(initial)
+
+    @property
+    def generator(self) -> csr_array:
+        """Entry (i, j) is the rate from state i to state j. Rows sum to zero."""
+        return self._explored.generator
+
+    @property
+    def states(self) -> States:
+        """`states["n"]` is an array of the value of n in each state."""
+        return States(self._explored.definition, self._explored.layout, self._explored.keys)
+
+    def classes(self) -> Classes:
+        """The communicating classes, each an array of states. `.closed` lists the closed ones."""
+        return find_classes(self.generator)
+
+    def to_networkx(self) -> networkx.DiGraph[int]:
+        """A graph of a small chain. A node holds its variables, and an edge its "rate"."""
+        import networkx
+
+        if len(self) > _LARGEST_DRAWN:
+            raise LimitError(
+                f"This chain has {len(self):,} states, and to_networkx takes {_LARGEST_DRAWN:,} at "
+                "most. Use scipy.sparse.csgraph on chain.generator."
+            )
+        graph: networkx.DiGraph[int] = networkx.DiGraph(name=self._explored.definition.name)
+        rows = self._explored.layout.rows(self._explored.keys).tolist()
+        graph.add_nodes_from(enumerate(dict(zip(self.states, row, strict=True)) for row in rows))
+        moves = self.generator.tocoo()
+        edges = zip(moves.row.tolist(), moves.col.tolist(), moves.data.tolist(), strict=True)
+        graph.add_weighted_edges_from((edge for edge in edges if edge[2] > 0), weight="rate")
+        return graph
+
+    def __len__(self) -> int:
+        return len(self._explored.keys)
+
+    def __repr__(self) -> str:
+        cuts = "".join(f", {name} cut at {level:,}" for name, level in self._explored.cuts.items())
+        transitions = np.count_nonzero(self.generator.data > 0)
+        return (
+            f"<Chain of {self._explored.definition.name!r}: {len(self):,} states, "
+            f"{transitions:,} transitions{cuts}>"
+        )
+
+
+def chain_of(explored: Explored) -> Chain:
+    """The chain that an exploration from the initial state found."""
+    chain = object.__new__(Chain)
+    chain._explored, chain._initial = explored, 0
+    return chain
+
+
+def build(
+    model: Model,
+    truncate: Cuts | None = None,
+    *,
+    max_states: float | None = None,
+    max_memory: float | None = None,
+) -> Chain:
+    """Explore the states that a model can reach, and return its chain.
+
+    `truncate={"n": 200}` drops every move that would take n above 200. Past `max_states` states or
+    `max_memory` bytes, a LimitError names the variable that grows.
+
+    >>> m = ctmc.Model("births")
+    >>> n = m.variable("n")
+    >>> m.rule("birth", rate=2, to={n: n + 1})
+    >>> ctmc.build(m, truncate={"n": 3}).states["n"].tolist()
+    [0, 1, 2, 3]
+    """
+    if not isinstance(model, Model):
+        raise InputError(
+            f"build takes a Model, not {type(model).__name__}. For a matrix, write ctmc.Chain(Q)."
+        )
+    limits = Limits(max_states, max_memory)
+    definition = definition_of(model)
+    cuts = checked_cuts(definition, truncate)
+    uncut = bool(endless_variables(definition, cuts))
+    with progress.display():
+        return chain_of(explore(definition, cuts, limits, limits.states(uncut=uncut)))
+
+
+def endless_variables(definition: Definition, cuts: Mapping[str, int]) -> list[str]:
+    """The variables that have neither an upper end nor a cut."""
+    ranges = zip(definition.dynamics.names, definition.ranges, strict=True)
+    return [name for name, span in ranges if span.high is None and name not in cuts]
+
+
+def checked_cuts(definition: Definition, truncate: Mapping[Any, Any] | None) -> dict[str, int]:
+    """The user's `truncate` argument, by variable name."""
+    if truncate is None:
+        return {}
+    ranges = dict(zip(definition.dynamics.names, definition.ranges, strict=True))
+    if not isinstance(truncate, Mapping):
+        example = next(iter(endless_variables(definition, {})), "n")
+        raise InputError(f"truncate maps variables to levels, as in truncate={{{example!r}: 200}}.")
+    cuts = {}
+    for variable, level in truncate.items():
+        if isinstance(variable, Expression):
+            require_own(variable, definition.origins)
+        name = str(variable)
+        if name not in ranges:
+            raise InputError(f"Cannot cut {name!r}: it is no variable. {suggestion(name, ranges)}")
+        initial = ranges[name].initial
+        whole = isinstance(level, Real) and float(level).is_integer()
+        if not (whole and initial <= level < LARGEST_VALUE):
+            raise InputError(
+                f"Cannot cut {name!r} at {level!r}. Give a whole number, no lower than its "
+                f"initial value {initial} and below 2**53."
+            )
+        cuts[name] = int(float(level))
+    return cuts

@@ -1,0 +1,88 @@
+"""How a state is packed into a key of one or more 64-bit words."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctmc.language.definition import LARGEST_VALUE, Definition
+from ctmc.runtime.jit import Integers
+
+Keys = NDArray[np.uint64]
+
+# The columns of Layout.table.
+WORD, SHIFT, MASK, LOW, TOP, HIGH, WRAPS = range(7)
+
+
+class Window(NamedTuple):
+    """The values low..top that a variable takes in one exploration.
+
+    A move above `top` is dropped, and one above `high` is an error. A window that `wraps` holds the
+    variable near a far level instead: moves are taken modulo the window's size, and only a fall to
+    below three quarters of that level is dropped.
+    """
+
+    low: int
+    top: int
+    high: int
+    wraps: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A bit field for each variable. No field straddles two words."""
+
+    windows: tuple[Window, ...]
+
+    @classmethod
+    def of(cls, definition: Definition, cuts: Mapping[str, int]) -> "Layout":
+        """The layout of a model whose variables named in `cuts` stop at those levels."""
+        windows = []
+        for name, span in zip(definition.dynamics.names, definition.ranges, strict=True):
+            high = LARGEST_VALUE if span.high is None else span.high
+            windows.append(Window(span.low, min(cuts.get(name, high), high), high))
+        return cls(tuple(windows))
+
+    @cached_property
+    def table(self) -> NDArray[np.int64]:
+        """A row for each variable, for the kernels."""
+        rows, word, shift = [], 0, 0
+        for window in self.windows:
+            bits = (window.top - window.low).bit_length()
+            if shift + max(bits, 1) > 64:
+                word, shift = word + 1, 0
+            rows.append((word, shift, (1 << bits) - 1, *window))
+            shift += bits
+        return np.array(rows, dtype=np.int64).reshape(-1, 7)
+
+    @property
+    def words(self) -> int:
+        return int(self.table[:, WORD].max(initial=0)) + 1
+
+    @property
+    def drops_moves(self) -> bool:
+        return any(window.top < window.high for window in self.windows)
+
+    def pack(self, states: Sequence[Sequence[int]] | Integers) -> Keys:
+        """The keys of states given as rows of values."""
+        values = np.asarray(states, dtype=np.int64)
+        keys = np.zeros((len(values), self.words), dtype=np.uint64)
+        for column, row in zip(values.T, self.table, strict=True):
+            keys[:, row[WORD]] |= (column - row[LOW]).astype(np.uint64) << np.uint64(row[SHIFT])
+        return keys
+
+    def unpack(self, keys: Keys, variable: int) -> NDArray[np.int64]:
+        """One variable's value in each key."""
+        row = self.table[variable]
+        values = (keys[:, row[WORD]] >> np.uint64(row[SHIFT])).view(np.int64)
+        values &= row[MASK]
+        values += row[LOW]
+        return values
+
+    def rows(self, keys: Keys) -> NDArray[np.int64]:
+        """The states of some keys, as rows of values."""
+        columns = [self.unpack(keys, index) for index in range(len(self.windows))]
+        return np.array(columns, dtype=np.int64).reshape(len(columns), len(keys)).T

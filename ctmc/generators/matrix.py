@@ -1,0 +1,102 @@
+"""Checks a matrix that the user brings as a generator."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csr_array
+
+from ctmc.errors import InputError, LimitError
+from ctmc.runtime.jit import Flags, Floats
+from ctmc.solvers.solver import with_diagonal
+
+# A row may miss zero by this share of its rates: what arithmetic leaves, not rounding by hand.
+_ROW_SUM_TOLERANCE = 1e-10
+
+
+def checked_generator(matrix: object, repair: bool) -> csr_array:
+    """A canonical copy, with no stored zeros and each diagonal rebuilt from its row."""
+    given, tolerance = _as_sparse(matrix)
+    rows = np.repeat(np.arange(given.shape[0], dtype=np.int32), np.diff(given.indptr))
+    on_diagonal = rows == given.indices
+    _refuse_entries(given, rows, ~np.isfinite(given.data), "Every entry must be finite.")
+    negative = (given.data < 0) & ~on_diagonal
+    mend = "A rate off the diagonal may not be negative."
+    if (given.data[~on_diagonal] <= 0).all():
+        mend += " None of them is positive: if this is -Q, pass its negative."
+    _refuse_entries(given, rows, negative, mend)
+
+    diagonal = given.diagonal()
+    given.data[on_diagonal] = 0
+    given.eliminate_zeros()
+    with np.errstate(over="ignore"):
+        exits = given.sum(axis=1)
+    if not np.isfinite(exits).all():
+        raise InputError(
+            f"The rates in row {np.isfinite(exits).argmin()} add up to more than a float holds. "
+            "Use a smaller unit of time."
+        )
+    if not repair:
+        _check_row_sums(given, diagonal, exits, tolerance)
+    return with_diagonal(given)
+
+
+def _as_sparse(matrix: Any) -> tuple[csr_array, float]:
+    if isinstance(matrix, list | tuple):
+        try:
+            matrix = np.array(matrix)
+            if matrix.dtype == object:
+                matrix = matrix.astype(float)
+        except (ValueError, TypeError):
+            raise InputError(
+                "A generator's rows must be lists of numbers, of one length."
+            ) from None
+    is_matrix = sparse.issparse(matrix) or isinstance(matrix, np.ndarray)
+    if not is_matrix:
+        hint = " Call the function, and pass what it returns." if callable(matrix) else ""
+        raise InputError(
+            "Expected a Model, a Chain, or a generator as a NumPy or SciPy matrix, and got "
+            f"{type(matrix).__name__}.{hint}"
+        )
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
+        raise InputError(f"A generator is square and not empty; this has shape {matrix.shape}.")
+    if matrix.dtype.kind not in "biuf":
+        raise InputError(f"A generator holds real numbers; this one holds {matrix.dtype}.")
+    if matrix.shape[0] + getattr(matrix, "nnz", 0) >= 2**31:
+        raise LimitError("The matrix has more entries than 32-bit indices can number.")
+    precision = float(np.finfo(matrix.dtype).eps) if matrix.dtype.kind == "f" else 0.0
+    given = csr_array(matrix.astype(float))
+    given.sum_duplicates()
+    return given, max(_ROW_SUM_TOLERANCE, 16 * precision)
+
+
+def _refuse_entries(given: csr_array, rows: Any, wrong: Flags, mend: str) -> None:
+    if wrong.any():
+        entry = wrong.argmax()
+        raise InputError(
+            f"The entry in row {rows[entry]}, column {given.indices[entry]} is "
+            f"{given.data[entry]:g}. {mend}"
+        )
+
+
+def _check_row_sums(rates: csr_array, diagonal: Floats, exits: Floats, tolerance: float) -> None:
+    wrong = abs(exits + diagonal) > tolerance * exits
+    if not wrong.any():
+        return
+    entries = rates.sum(axis=0)
+    if (abs(entries + diagonal) <= tolerance * entries).all():
+        raise InputError(
+            "The columns of this matrix sum to zero and its rows do not, so it looks transposed. "
+            "Entry (i, j) must be the rate from i to j: pass Q.T."
+        )
+    if (diagonal >= 0).all() and np.allclose(exits + diagonal, 1, rtol=0, atol=1e-6):
+        raise InputError(
+            "The rows of this matrix sum to one, so it looks like a stochastic matrix. A "
+            "generator's rows sum to zero; P - I is one with the same stationary distribution."
+        )
+    row = wrong.argmax()
+    raise InputError(
+        f"Row {row} sums to {exits[row] + diagonal[row]:g}, not to zero ({wrong.sum():,} of "
+        f"{len(wrong):,} rows are off). Correct it, or rebuild the diagonal from the rates with "
+        "ctmc.Chain(Q, repair=True)."
+    )

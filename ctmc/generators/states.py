@@ -1,0 +1,89 @@
+"""The states of a chain, kept packed, and functions evaluated on them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctmc.errors import ModelError, suggestion
+from ctmc.generators.faults import undefined_cause
+from ctmc.generators.layout import Keys, Layout
+from ctmc.language.definition import Definition, require_own
+from ctmc.language.expression import Expression
+from ctmc.language.nodes import Tree
+from ctmc.language.printing import spell
+from ctmc.language.program import Program
+from ctmc.runtime.jit import Floats
+
+# Small enough that a chunk's intermediate arrays stay in the cache.
+_CHUNK = 16_384
+
+
+@lru_cache(maxsize=256)
+def program_for(trees: tuple[Tree, ...], variables: tuple[Tree, ...]) -> Program:
+    """The program of some expressions, lowered once for all parameter values."""
+    return Program(trees, variables)
+
+
+class States(Mapping[str, NDArray[np.int64]]):
+    """Maps each variable's name to an array of its value in every state."""
+
+    def __init__(self, definition: Definition, layout: Layout, keys: Keys) -> None:
+        self._definition = definition
+        self._layout = layout
+        self._keys = keys
+
+    def __getitem__(self, variable: str | Expression) -> NDArray[np.int64]:
+        return self._layout.unpack(self._keys, self._position(variable))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._definition.dynamics.names)
+
+    def __len__(self) -> int:
+        return len(self._definition.dynamics.names)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._definition.dynamics.names
+
+    def __repr__(self) -> str:
+        return f"<{len(self._keys):,} states of {', '.join(self)}>"
+
+    def _position(self, variable: str | Expression) -> int:
+        if isinstance(variable, Expression):
+            require_own(variable, self._definition.origins)
+        name = str(variable)
+        if name not in self:
+            raise _UnknownVariable(f"`{name}` is not a variable. {suggestion(name, self)}")
+        return self._definition.dynamics.names.index(name)
+
+
+class _UnknownVariable(ModelError, KeyError):
+    """Also a KeyError, which Mapping.get relies on."""
+
+    __str__ = Exception.__str__
+
+
+def evaluate_on(
+    definition: Definition, layout: Layout, keys: Keys, trees: Sequence[Tree]
+) -> list[Floats]:
+    """The value of each expression in each state. A value that is not finite is an error."""
+    symbols = definition.dynamics.symbols
+    program = program_for(tuple(trees), symbols)
+    fixed = program.fixed(definition.values)
+    used = {symbol: symbols.index(symbol) for symbol in program.variables}
+    results = [np.empty(len(keys)) for _ in trees]
+    for start in range(0, len(keys), _CHUNK):
+        chunk = keys[start : start + _CHUNK]
+        variables = {symbol: layout.unpack(chunk, index) for symbol, index in used.items()}
+        for result, values in zip(results, program.run(fixed, variables), strict=True):
+            result[start : start + _CHUNK] = values
+    for tree, result in zip(trees, results, strict=True):
+        finite = np.isfinite(result)
+        if not finite.all():
+            state = layout.rows(keys[[finite.argmin()]])[0].tolist()
+            raise ModelError(
+                f"`{spell(tree)}` has no finite value {undefined_cause(definition, state, tree)}. "
+                "Give it one there, with ctmc.where."
+            )
+    return results
