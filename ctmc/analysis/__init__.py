@@ -1,0 +1,1 @@
+"""The front doors, level truncation, and results."""

@@ -1,0 +1,115 @@
+"""The means and measures of a solved finite chain, each with an estimate of its error."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import sympy
+
+from ctmc.errors import ConvergenceError
+from ctmc.generators.exploration import Explored
+from ctmc.generators.states import program_for
+from ctmc.language.definition import Definition
+from ctmc.language.nodes import Flow, Mean, Tree
+from ctmc.runtime.jit import Floats
+from ctmc.runtime.limits import Limits
+from ctmc.solvers.limit import limiting_distribution
+from ctmc.solvers.solver import Solver, Stationary
+
+# Stands beside the Mean and Flow terms for the distribution itself, whose error is in the 1-norm.
+DISTRIBUTION = sympy.Dummy("distribution")
+Errors = Mapping[Tree, float]
+_ATTEMPTS = 3
+
+
+class Average(NamedTuple):
+    """A function of the state under the distribution found."""
+
+    integrand: Tree
+    value: float
+    size: float  # the mean of its absolute value
+    spread: float  # its mean distance from its mean
+    error: float  # what the solver's error may do to `value`
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A finite chain solved. `averages` holds the measures' terms and each cut variable's mean."""
+
+    explored: Explored
+    stationary: Stationary
+    averages: Mapping[Tree, Average]
+
+    @property
+    def solver_errors(self) -> Errors:
+        errors = {term: average.error for term, average in self.averages.items()}
+        return errors | {DISTRIBUTION: float(self.stationary.errors.sum())}
+
+    @property
+    def measures(self) -> dict[str, float]:
+        definition = self.explored.definition
+        values = {term: average.value for term, average in self.averages.items()}
+        return {
+            name: combine(definition, tree, values) for name, tree in definition.measures.items()
+        }
+
+    def total_error(self, *sources: Errors) -> float:
+        """The greatest error of the distribution and, relative to max(1, value), of a measure."""
+        definition = self.explored.definition
+        errors = {term: sum(source[term] for source in sources) for term in sources[0]}
+        values = {term: average.value for term, average in self.averages.items()}
+        levels = [Mean(sympy.Symbol(name)) for name in self.explored.edges]
+        worst = errors[DISTRIBUTION]
+        for tree in (*definition.measures.values(), *levels):
+            value = combine(definition, tree, values)
+            if not math.isfinite(value):
+                continue
+            error = 0.0
+            for term in tree.atoms(Mean, Flow):
+                moved = combine(definition, tree, values | {term: values[term] + errors[term]})
+                error += abs(moved - value) if math.isfinite(moved + errors[term]) else math.inf
+            worst = max(worst, error / max(1, abs(value)))
+        return worst
+
+
+def combine(definition: Definition, tree: Tree, terms: Mapping[Tree, float]) -> float:
+    """The value of a measure, given the values of its Mean and Flow terms."""
+    if tree in terms:
+        return terms[tree]
+    program = program_for((tree,), ())
+    return program.fixed({**definition.values, **terms})[program.outputs[0]]
+
+
+def average_of(integrand: Tree, values: Floats, stationary: Stationary) -> Average:
+    value = float(stationary.pi @ values)
+    size, distances = float(stationary.pi @ abs(values)), abs(values - value)
+    error = float(stationary.errors @ distances) + 4 * math.ulp(size)
+    return Average(integrand, value, size, float(stationary.pi @ distances), error)
+
+
+def solve_finite(
+    explored: Explored, initial: int, solver: Solver, tol: float, limits: Limits
+) -> Answer:
+    """Solve, more tightly again if a measure magnifies an iteration's error past `tol`."""
+    integrands = dict(explored.definition.terms)
+    integrands |= {Mean(sympy.Symbol(name)): sympy.Symbol(name) for name in explored.edges}
+    inner_tol = tol / 2
+    for _ in range(_ATTEMPTS):
+        stationary = limiting_distribution(explored.generator, initial, solver, inner_tol, limits)
+        averages = {
+            term: average_of(tree, explored.evaluate([tree])[0], stationary)
+            for term, tree in integrands.items()
+        }
+        answer = Answer(explored, stationary, averages)
+        if not stationary.iterations:
+            return answer
+        error = answer.total_error(answer.solver_errors)
+        if error <= tol:
+            return answer
+        inner_tol = float(stationary.errors.sum()) * max(tol / error / 4, 1e-6)
+    raise ConvergenceError(
+        f"A measure magnifies the iteration's error to {error:.1e}, where tol is {tol:.1e}. It may "
+        "rest on rare events: use method='direct', which finds those to full accuracy, or loosen "
+        "tol."
+    )

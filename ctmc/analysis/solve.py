@@ -1,0 +1,108 @@
+"""`solve`: the one door to long-run answers."""
+
+import math
+import time
+from numbers import Real
+
+from ctmc.analysis.report import Report
+from ctmc.analysis.solution import Solution
+from ctmc.analysis.truncation import Outcome, Truncation
+from ctmc.errors import InputError, LimitError, suggestion
+from ctmc.generators.chain import Chain, Cuts, chain_of, checked_cuts
+from ctmc.language.model import Model, definition_of
+from ctmc.runtime import progress
+from ctmc.runtime.limits import Limits
+from ctmc.solvers.auto import Auto
+from ctmc.solvers.direct import Direct
+from ctmc.solvers.gmres import GMRES
+from ctmc.solvers.gth import GTH
+from ctmc.solvers.solver import Solver
+
+METHODS: dict[str, type[Solver]] = {"auto": Auto, "gth": GTH, "direct": Direct, "gmres": GMRES}
+_SMALLEST_TOL = 1e-15
+
+
+def solve(
+    x: object,
+    method: str | Solver = "auto",
+    tol: float = 1e-10,
+    truncate: Cuts | None = None,
+    *,
+    max_states: float | None = None,
+    max_memory: float | None = None,
+) -> Solution:
+    """The long-run distribution of a Model, a Chain, or a NumPy or SciPy generator.
+
+    `method` is "auto", "gth", "direct", "gmres", or a solver object with its own settings. A
+    variable with no upper end is cut where the measures meet `tol`, unless `truncate` fixes its
+    level. A reducible chain gets its limit from its initial state. `max_states` and `max_memory`
+    (in bytes) limit the work.
+
+    >>> ctmc.solve([[-2, 2], [6, -6]]).pi.tolist()
+    [0.75, 0.25]
+    """
+    started = time.perf_counter()
+    solver, limits = _solver(method), Limits(max_states, max_memory)
+    if not (isinstance(tol, Real) and _SMALLEST_TOL <= tol < 1):
+        raise InputError(f"tol must be at least {_SMALLEST_TOL:g} and below 1, not {tol!r}.")
+    with progress.display():
+        if isinstance(x, Model):
+            definition = definition_of(x)
+            cuts = checked_cuts(definition, truncate)
+            outcome = Truncation(definition, cuts, solver, tol, limits).solve()
+            chain = chain_of(outcome.answer.explored)
+        else:
+            chain = _checked_chain(x, truncate, limits)
+            explored = chain._explored
+            search = Truncation(explored.definition, explored.cuts, solver, tol, limits)
+            outcome = search.solve_explored(explored, chain._initial)
+    return Solution(chain, outcome, _report(outcome, started), tol)
+
+
+def _solver(method: object) -> Solver:
+    if isinstance(method, Solver):
+        return method
+    if not (isinstance(method, str) and method in METHODS):
+        raise InputError(
+            f"{method!r} is not a method. {suggestion(method, METHODS)} A solver object, such as "
+            "ctmc.GMRES(restart=20), is one too."
+        )
+    return METHODS[method]()
+
+
+def _checked_chain(x: object, truncate: object, limits: Limits) -> Chain:
+    chain = x if isinstance(x, Chain) else Chain(x)
+    if truncate:
+        raise InputError("truncate applies to a Model, and this chain is built. Leave it out.")
+    if limits.max_states is not None and len(chain) > limits.max_states:
+        raise LimitError(f"The chain has {len(chain):,} states. Raise max_states to solve it.")
+    return chain
+
+
+def _report(outcome: Outcome, started: float) -> Report:
+    explored, stationary = outcome.answer.explored, outcome.answer.stationary
+    generator, pi = explored.generator, stationary.pi
+    flow = -float(pi @ generator.diagonal())
+    notes = list(outcome.notes)
+    if stationary.closed_classes > 1:
+        notes.append(
+            f"the chain has {stationary.closed_classes:,} closed classes, so this limit depends "
+            "on the initial state"
+        )
+    if stationary.transient_states:
+        notes.append(f"transient states, with probability 0: {stationary.transient_states:,}")
+    for name, value in outcome.answer.measures.items():
+        if not math.isfinite(value):
+            notes.append(f"measure {name} has no finite value: look for a division by zero")
+    return Report(
+        method=stationary.method,
+        reason=stationary.reason,
+        states=len(pi),
+        residual=float(abs(generator.T @ pi).sum()) / flow if flow else 0.0,
+        error=outcome.error,
+        truncation=explored.cuts,
+        seconds=time.perf_counter() - started,
+        iterations=stationary.iterations,
+        closed_classes=stationary.closed_classes,
+        notes=tuple(notes),
+    )

@@ -1,0 +1,98 @@
+"""Finds the model that a command names: in the catalogue, or in the user's Python file."""
+
+import importlib
+import inspect
+import pkgutil
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from types import ModuleType
+
+from ctmc.errors import Error, InputError, suggestion
+from ctmc.language.model import Model
+
+_CATALOGUE = "ctmc.models"
+
+
+def catalogue_names() -> list[str]:
+    modules = pkgutil.iter_modules(importlib.import_module(_CATALOGUE).__path__)
+    return sorted(module.name for module in modules if not module.name.startswith("_"))
+
+
+def catalogue_module(name: str) -> ModuleType:
+    return importlib.import_module(f"{_CATALOGUE}.{name}")
+
+
+def load_model(source: str, parameters: Mapping[str, float]) -> Model:
+    if source in catalogue_names():
+        return _at(catalogue_module(source).model, parameters, source)
+    path = Path(source)
+    if path.suffix != ".py":
+        raise InputError(
+            f"{source!r} is neither a catalogue name nor a .py file. "
+            f"{suggestion(source, catalogue_names())}"
+        )
+    with _running(path):
+        if not path.is_file():
+            raise InputError(f"There is no file {source}. Check the path.")
+        names = runpy.run_path(str(path), run_name="ctmc_model")
+        if "model" not in names:
+            found = [name for name, value in names.items() if isinstance(value, Model)]
+            raise InputError(
+                f"{source} does not define `model`. Add `model = {found[0] if found else '...'}`: "
+                "a ctmc.Model, or a function that returns one."
+            )
+        return _at(names["model"], parameters, source)
+
+
+def _at(model: object, parameters: Mapping[str, float], source: str) -> Model:
+    """A function gets the parameters that it takes, and its model gets the others."""
+    remaining = dict(parameters)
+    if callable(model):
+        accepted = inspect.signature(model).parameters
+        takes_any = any(known.kind is known.VAR_KEYWORD for known in accepted.values())
+        given = {name: remaining.pop(name) for name in parameters if takes_any or name in accepted}
+        for name, known in accepted.items():
+            named = known.kind in (known.POSITIONAL_OR_KEYWORD, known.KEYWORD_ONLY)
+            if named and known.default is known.empty and name not in given:
+                raise InputError(f"model() in {source} needs {name}. Give it with -p {name}=VALUE.")
+        model = model(**given)
+        for name in remaining:
+            if isinstance(model, Model) and name not in model:
+                known_names = [*accepted, *model._parameters]
+                raise InputError(
+                    f"{source} has no parameter {name!r}. {suggestion(name, known_names)}"
+                )
+    if not isinstance(model, Model):
+        raise InputError(
+            f"`model` in {source} gives {type(model).__name__}. It must be a ctmc.Model, or a "
+            "function that returns one."
+        )
+    return model.at(**remaining)
+
+
+@contextmanager
+def _running(path: Path) -> Iterator[None]:
+    """Run the user's code as Python would, with its faults named by line and its prints aside."""
+    folder = str(path.absolute().parent)
+    sys.path.insert(0, folder)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    except SyntaxError as error:
+        place = f"{error.filename or path}, line {error.lineno or 1}"
+        raise InputError(f"{place}: {error.msg}") from None
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+        if isinstance(error, Error) and not lines:
+            raise
+        place = f"{path}, line {lines[-1]}" if lines else str(path)
+        if isinstance(error, Error):
+            raise type(error)(f"{place}: {error}") from None
+        raise InputError(f"{place}: {type(error).__name__}: {error}") from None
+    finally:
+        sys.path.remove(folder)
