@@ -99,3 +99,15 @@ def exact_limit(matrix, initial=0):
             if other != row and (factor := rows[other][column]):
                 rows[other] = [a - factor * b for a, b in zip(rows[other], rows[row], strict=True)]
     return np.array([float(rows[pivots[i]][-1]) for i in range(size)])
+
+
+def ph_queue(arrivals, duration):
+    """The BMAP/PH/1 queue."""
+    m = ctmc.Model("BMAP/PH/1")
+    waiting = m.variable("waiting")
+    desk, calls = m.service("desk", duration), m.arrivals("calls", arrivals)
+    idle = desk.busy == 0
+    m.rule("arrive", on=calls, start={desk: idle}, to={waiting: waiting + calls.size - idle})
+    m.rule("next", on=desk, when=waiting > 0, to={waiting: waiting - 1}, start=desk)
+    m.measure("waiting", ctmc.mean(waiting))
+    return m

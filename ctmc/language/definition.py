@@ -89,6 +89,8 @@ class Dynamics:
 
     variables: tuple[Variable, ...]
     rules: tuple[Rule, ...]
+    silent: frozenset[str] = frozenset()  # declared rules that can never fire
+    general: tuple[str, ...] = ()  # services whose durations are not phase-type
 
     @cached_property
     def symbols(self) -> tuple[Tree, ...]:
@@ -102,7 +104,7 @@ class Dynamics:
         """The function of the state whose mean is the given Mean or Flow."""
         if isinstance(term, Mean):
             return term.args[0]
-        known = [rule.name for rule in self.rules]
+        known = [rule.name for rule in self.rules] + sorted(self.silent)
         for name in term.names:
             if name not in known:
                 raise ModelError(f"No rule is named {name!r}. {suggestion(name, known)}")
@@ -140,12 +142,15 @@ class Definition:
 def require_own(expression: Expression, origins: Mapping[str, Origin]) -> None:
     """Refuse an expression that was made from another model's declarations."""
     for origin in sorted(origins_of(expression)):
-        if origins.get(origin.name) != origin:
-            mend = (
-                f"Use this model's own, m[{origin.name!r}]."
-                if origin.name in origins
-                else f"Declare it in this one, with m.{origin.kind}({origin.name!r}, ...)."
+        if origin.kind == "batch size" and origins.get(origin.name) != origin:
+            raise ModelError(
+                f"{origin.name} has a value only in a rule that takes those arrivals, with on=."
             )
+        if origins.get(origin.name) != origin:
+            method = origin.kind.replace("arrival process", "arrivals")
+            mend = f"Declare it in this one, with m.{method}({origin.name!r}, ...)."
+            if origin.name in origins:
+                mend = f"Use this model's own, m[{origin.name!r}]."
             raise ModelError(
                 f"The {origin.kind} {origin.name!r} belongs to another model, "
                 f"{origin.model!r}. {mend}"

@@ -67,6 +67,8 @@ class Expression:
         return apply(operator.sub, other, self)
 
     def __mul__(self, other: Operand) -> Expression:
+        if isinstance(other, np.ndarray) and other.ndim:
+            return NotImplemented  # the array's turn: lam * D is a matrix of expressions
         return apply(operator.mul, self, other)
 
     def __rmul__(self, other: Operand) -> Expression:
@@ -175,13 +177,15 @@ class Expression:
         raise ModelError(f"round() is not part of the language. Write ctmc.floor({self} + 0.5).")
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **_: Any) -> Any:
-        # NumPy's scalars come here when they stand on the left of an operator.
+        # NumPy's scalars and arrays come here when they stand on the left of an operator.
         if method != "__call__" or function not in _OPERATORS:
             raise ModelError(
                 f"numpy.{function.__name__} cannot take `{self}`, which is symbolic. Use the "
                 "functions of ctmc: exp, log, sqrt, floor, ceil, min, max, where, table."
             )
-        return _OPERATORS[function](*map(as_expression, inputs))
+        operation = _OPERATORS[function]
+        each = np.frompyfunc(lambda *parts: operation(*map(as_expression, parts)), 2, 1)
+        return each(*(np.array(part, dtype=object) for part in inputs))
 
 
 Operand: TypeAlias = Expression | float | Fraction

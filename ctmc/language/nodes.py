@@ -24,6 +24,14 @@ class Table(_Node):
     """Table(index, *entries): the entry at an index counted from 0; undefined elsewhere."""
 
 
+class Rest(_Node):
+    """Rest(x): the probability 1 - x, which is exactly zero if x is 1 but for rounding."""
+
+
+class Checked(_Node):
+    """Checked(x, condition, message): x, and an error if x is not zero and the condition fails."""
+
+
 class Mean(_Node):
     """Mean(x): the long-run mean of a function of the state."""
 
@@ -44,4 +52,4 @@ def exact(value: float) -> Fraction:
     if isinstance(value, int):
         return Fraction(value)
     simple = Fraction(value).limit_denominator(10_000)
-    return simple if float(simple) == value else Fraction(repr(value))
+    return simple if float(simple) == value else Fraction(repr(float(value)))

@@ -37,6 +37,12 @@ class _Printer(StrPrinter):  # type: ignore[misc]
         index, *entries = tree.args
         return self._call("table", entries, index)
 
+    def _print_Checked(self, tree: Tree) -> str:
+        return str(self.parenthesize(tree.args[0], 49))
+
+    def _print_Rest(self, tree: Tree) -> str:
+        return f"({self._print(1 - tree.args[0])})"
+
     def _print_Mean(self, tree: Tree) -> str:
         return self._call("mean", *tree.args)
 

@@ -18,7 +18,7 @@ import sympy
 from sympy.logic.boolalg import BooleanAtom
 
 from ctmc.errors import ModelError
-from ctmc.language.nodes import Flow, Mean, Table, Tree, Where, exact
+from ctmc.language.nodes import Checked, Flow, Mean, Rest, Table, Tree, Where, exact
 
 
 class Step(NamedTuple):
@@ -76,6 +76,7 @@ _OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 # Steps that give a defined result on defined operands.
 _TOTAL = {"add", "subtract", "multiply", "floor", "ceil", "fabs", "select", "and", "or", *_OPPOSITE}
 _LARGEST_DENOMINATOR = 10**9
+_NO_PROBABILITY = Fraction(1, 10**15)
 
 
 def _to_float(value: Fraction | float) -> float:
@@ -163,6 +164,11 @@ class Program:
         if isinstance(tree, Where):
             test, a, b = tree.args
             return self._choose(test, self._number(a), self._number(b))
+        if isinstance(tree, Checked):
+            value = self._number(tree.args[0])
+            idle = self._step("==", value, self._constant(0))
+            fine = self._step("or", idle, self._test(tree.args[1], True))
+            return self._step("select", fine, value, self._constant(math.nan))
         return self._function(tree, [self._number(argument) for argument in tree.args])
 
     def _function(self, tree: Tree, operands: list[int]) -> int:
@@ -179,6 +185,10 @@ class Program:
         if isinstance(tree, sympy.factorial):
             index = self._extreme(operands[0], self._constant(171), least=True)
             return self._table(index, [self._constant(math.factorial(k)) for k in range(172)])
+        if isinstance(tree, Rest):
+            rest = self._step("subtract", self._constant(1), operands[0])
+            none = self._step("<", self._step("fabs", rest), self._constant(_NO_PROBABILITY))
+            return self._step("select", none, self._constant(0), rest)
         if isinstance(tree, Table):
             return self._table(operands[0], operands[1:])
         raise ModelError(f"{type(tree).__name__} cannot be computed. Use the functions of ctmc.")

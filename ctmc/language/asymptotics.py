@@ -1,0 +1,149 @@
+"""What an expression becomes when one variable, the level, is high.
+
+Beyond its last landmark every comparison is decided, so `where`, `min`, `max` and tables give way
+to one branch each, and a plain formula in the level is left: the expression's *far form*.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cmp_to_key
+from typing import NamedTuple
+
+import sympy
+from sympy.logic.boolalg import Boolean, BooleanAtom
+
+from ctmc.language.nodes import Checked, Rest, Table, Tree, Where, exact
+
+_HOLDS_AT_SIGNS = {"<": (-1,), "<=": (-1, 0), "==": (0,), "!=": (-1, 1), ">": (1,), ">=": (0, 1)}
+
+
+def exact_values(values: Mapping[Tree, float]) -> dict[Tree, Tree]:
+    return {symbol: sympy.Rational(exact(value)) for symbol, value in values.items()}
+
+
+class FarForm:
+    """Far forms in one phase.
+
+    `values` replace symbols. Whatever symbols remain, the level too, are given `numbers` only to
+    decide comparisons; `decided_by` collects the parameters on which such a decision rested.
+    """
+
+    def __init__(
+        self, level: Tree, values: Mapping[Tree, Tree], numbers: Mapping[Tree, Tree]
+    ) -> None:
+        self._level, self._values, self._numbers = level, values, numbers
+        self.decided_by: set[Tree] = set()
+
+    def of(self, tree: Tree) -> Tree:
+        if tree.is_Atom:
+            return self._values.get(tree, tree)
+        if isinstance(tree, Where):
+            return self.of(tree.args[1 if self._holds(tree.args[0]) else 2])
+        if isinstance(tree, Checked):
+            return self.of(tree.args[0])
+        if isinstance(tree, Table):
+            index = self._pinned(self.of(tree.args[0]))
+            return (
+                self.of(tree.args[1 + index]) if index in range(len(tree.args) - 1) else sympy.nan
+            )
+        parts = [self.of(part) for part in tree.args]
+        if isinstance(tree, Rest):
+            return 1 - parts[0]
+        if isinstance(tree, sympy.Min | sympy.Max):
+            best, wanted = parts[0], -1 if isinstance(tree, sympy.Min) else 1
+            for part in parts[1:]:
+                best = part if self._sign(part - best) == wanted else best
+            return best
+        if isinstance(tree, sympy.Abs):
+            return parts[0] * (self._sign(parts[0]) or 1)
+        if isinstance(tree, sympy.Mod):
+            dividend, divisor = map(self._pinned, parts)
+            return dividend % divisor if divisor != 0 else sympy.nan
+        return tree.func(*parts)
+
+    def _pinned(self, tree: Tree) -> Tree:
+        self.decided_by |= tree.free_symbols - {self._level}
+        return tree.xreplace(self._numbers)
+
+    def _sign(self, difference: Tree) -> int | None:
+        deciding = difference
+        if self._level in difference.free_symbols and difference.is_polynomial(self._level):
+            deciding = sympy.Poly(difference, self._level).LC()
+        self.decided_by |= deciding.free_symbols - {self._level}
+        value = difference.xreplace(self._numbers)
+        return int(sympy.sign(value)) if value.is_real else None
+
+    def _holds(self, condition: Tree) -> bool:
+        if isinstance(condition, BooleanAtom):
+            return bool(condition)
+        if isinstance(condition, sympy.Not):
+            return not self._holds(condition.args[0])
+        if isinstance(condition, sympy.And | sympy.Or):
+            combine = all if isinstance(condition, sympy.And) else any
+            return combine(self._holds(part) for part in condition.args)
+        sign = self._sign(self.of(condition.lhs) - self.of(condition.rhs))
+        return sign in _HOLDS_AT_SIGNS[condition.rel_op]
+
+
+def factors_of(tree: Tree) -> Iterator[Tree]:
+    """The factors of a product, seen through its checks."""
+    for factor in sympy.Mul.make_args(tree):
+        yield from factors_of(factor.args[0]) if isinstance(factor, Checked) else [factor]
+
+
+def level_free_parts(tree: Tree, level: Tree) -> Iterator[Tree]:
+    """The largest parts that do not grow with the level. Their values fix the far form."""
+    if not tree.free_symbols:
+        return
+    if level not in tree.free_symbols or isinstance(tree, sympy.Mod):
+        is_condition = isinstance(tree, Boolean) and not tree.is_Symbol
+        yield Where(tree, sympy.S.One, sympy.S.Zero) if is_condition else tree
+    else:
+        for part in tree.args[: 1 if isinstance(tree, Checked) else None]:
+            yield from level_free_parts(part, level)
+
+
+def leading_term(tree: Tree, level: Tree) -> tuple[Tree, int] | None:
+    """(c, d) such that a rational function behaves as c * level**d; None for other functions."""
+    if level not in tree.free_symbols:
+        return tree, 0
+    if not tree.is_rational_function(level):
+        return None
+    above, below = (sympy.Poly(part, level) for part in sympy.together(tree).as_numer_denom())
+    return (
+        (above.LC() / below.LC(), above.degree() - below.degree()) if above else (sympy.S.Zero, 0)
+    )
+
+
+class Growth(NamedTuple):
+    """A function behaves as `size` times the standard function of its `rank`. Rank 0 is 1."""
+
+    rank: int
+    size: float
+
+
+def growth_of(shapes: Sequence[Tree], level: Tree) -> list[Growth] | None:
+    """How fast each function of the level grows, or None if SymPy cannot find the limits."""
+    terms = [leading_term(shape, level) for shape in shapes]
+    if None not in terms:
+        return [Growth(term[1], float(term[0])) for term in terms if term]
+
+    def ratio(a: Tree, b: Tree) -> Tree:
+        positive = sympy.Dummy(positive=True)
+        smooth = (a / b).replace(sympy.floor, sympy.Id).replace(sympy.ceiling, sympy.Id)
+        value = sympy.limit(smooth.xreplace({level: positive}), positive, sympy.oo)
+        if not (value.is_comparable and value.is_extended_nonnegative):
+            raise NotImplementedError
+        return value
+
+    try:
+        standards, found = [sympy.S.One], []
+        for shape in shapes:
+            sizes = ((standard, ratio(shape, standard)) for standard in standards)
+            match = next((pair for pair in sizes if pair[1] not in (0, sympy.oo)), (shape, 1))
+            standards += [] if match[0] in standards else [shape]
+            found.append(match)
+        standards.sort(key=cmp_to_key(lambda a, b: -1 if ratio(a, b) == 0 else 1))
+    except (NotImplementedError, ValueError, sympy.PoleError):
+        return None
+    zero = standards.index(sympy.S.One)
+    return [Growth(standards.index(standard) - zero, float(size)) for standard, size in found]
