@@ -17,6 +17,7 @@ lint: .venv/installed-lint
 
 # PRISM is a folder that holds kanban.sm and tandem.sm of the PRISM benchmark suite.
 benchmark: .venv/installed-benchmark
+	$(BIN)/python -m benchmarks.blocks
 	$(BIN)/python -m benchmarks.storm "$(PRISM)"
 
 clean:

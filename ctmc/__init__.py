@@ -3,8 +3,13 @@
 from ctmc.analysis.report import Report
 from ctmc.analysis.solution import Solution
 from ctmc.analysis.solve import solve
+from ctmc.analysis.stability import stability
+from ctmc.analysis.verdict import Stability
 from ctmc.errors import ConvergenceError, Error, InputError, LimitError, ModelError, UnstableError
 from ctmc.generators.chain import Chain, build
+from ctmc.generators.kronecker import kron, kron_sum
+from ctmc.generators.level_chain import LevelChain
+from ctmc.language.arrival_processes import BMAP, MAP, MMAP
 from ctmc.language.expression import Expression
 from ctmc.language.functions import (
     ceil,
@@ -22,24 +27,31 @@ from ctmc.language.functions import (
     where,
 )
 from ctmc.language.model import Model
+from ctmc.language.phase_type import PhaseType
 from ctmc.solvers.direct import Direct
 from ctmc.solvers.gmres import GMRES
 from ctmc.solvers.gth import GTH
 
 __all__ = [
+    "BMAP",
     "GMRES",
     "GTH",
+    "MAP",
+    "MMAP",
     "Chain",
     "ConvergenceError",
     "Direct",
     "Error",
     "Expression",
     "InputError",
+    "LevelChain",
     "LimitError",
     "Model",
     "ModelError",
+    "PhaseType",
     "Report",
     "Solution",
+    "Stability",
     "UnstableError",
     "build",
     "ceil",
@@ -47,6 +59,8 @@ __all__ = [
     "factorial",
     "floor",
     "flow",
+    "kron",
+    "kron_sum",
     "log",
     "max",
     "mean",
@@ -54,6 +68,7 @@ __all__ = [
     "probability",
     "solve",
     "sqrt",
+    "stability",
     "table",
     "where",
 ]

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy
 
-from ctmc.analysis.landmarks import Landmarks
 from ctmc.errors import LimitError, ModelError
 from ctmc.generators.exploration import Explored, explore_from
+from ctmc.generators.landmarks import Landmarks
 from ctmc.generators.layout import Layout, Window
 from ctmc.language.definition import LARGEST_VALUE, Dynamics
 from ctmc.language.nodes import Tree, Where

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import sympy
 
+from ctmc.analysis.geometric_tail import GeometricTail
 from ctmc.errors import ConvergenceError
 from ctmc.generators.exploration import Explored
 from ctmc.generators.states import program_for
@@ -40,6 +41,20 @@ class Answer:
     explored: Explored
     stationary: Stationary
     averages: Mapping[Tree, Average]
+    beyond: GeometricTail | None = None  # the levels of a QBD that `explored` does not list
+    passage: Floats | None = None  # G, from a block method
+    ratio: Floats | None = None  # R, of a QBD
+
+    def average(self, integrand: Tree) -> Average:
+        pi, values = self.stationary.pi, self.explored.evaluate([integrand])[0]
+        rest = 0.0 if self.beyond is None else self.beyond.mean(integrand)
+        value, size = float(pi @ values) + rest, float(pi @ abs(values)) + abs(rest)
+        distances, errors = abs(values - value), self.stationary.errors
+        error = float(errors @ distances) + 4 * math.ulp(size)
+        if self.beyond is not None:
+            # An error in R shifts the mean itself, and not only the mass around it.
+            error += size * float(errors.sum() / pi.sum())
+        return Average(integrand, value, size, float(pi @ distances), error)
 
     @property
     def solver_errors(self) -> Errors:
@@ -81,27 +96,26 @@ def combine(definition: Definition, tree: Tree, terms: Mapping[Tree, float]) -> 
     return program.fixed({**definition.values, **terms})[program.outputs[0]]
 
 
-def average_of(integrand: Tree, values: Floats, stationary: Stationary) -> Average:
-    value = float(stationary.pi @ values)
-    size, distances = float(stationary.pi @ abs(values)), abs(values - value)
-    error = float(stationary.errors @ distances) + 4 * math.ulp(size)
-    return Average(integrand, value, size, float(stationary.pi @ distances), error)
+def answer_for(
+    explored: Explored, stationary: Stationary, beyond: GeometricTail | None = None
+) -> Answer:
+    integrands = dict(explored.definition.terms)
+    integrands |= {Mean(sympy.Symbol(name)): sympy.Symbol(name) for name in explored.edges}
+    answer = Answer(explored, stationary, {}, beyond)
+    return replace(
+        answer, averages={term: answer.average(tree) for term, tree in integrands.items()}
+    )
 
 
 def solve_finite(
     explored: Explored, initial: int, solver: Solver, tol: float, limits: Limits
 ) -> Answer:
     """Solve, more tightly again if a measure magnifies an iteration's error past `tol`."""
-    integrands = dict(explored.definition.terms)
-    integrands |= {Mean(sympy.Symbol(name)): sympy.Symbol(name) for name in explored.edges}
+    explored.definition.terms  # noqa: B018  (a misspelt rule name is refused before the work)
     inner_tol = tol / 2
     for _ in range(_ATTEMPTS):
         stationary = limiting_distribution(explored.generator, initial, solver, inner_tol, limits)
-        averages = {
-            term: average_of(tree, explored.evaluate([tree])[0], stationary)
-            for term, tree in integrands.items()
-        }
-        answer = Answer(explored, stationary, averages)
+        answer = answer_for(explored, stationary)
         if not stationary.iterations:
             return answer
         error = answer.total_error(answer.solver_errors)

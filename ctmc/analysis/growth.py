@@ -52,8 +52,8 @@ def _causes(answer: Answer, names: list[str]) -> list[str]:
 class Growth:
     """Moves the cuts of some variables by the decay of their tails, round after round."""
 
-    def __init__(self, tol: float, max_states: int) -> None:
-        self._tol, self._max_states = tol, max_states
+    def __init__(self, tol: float, max_states: int, large_step: float = 4) -> None:
+        self._tol, self._max_states, self._large_step = tol, max_states, large_step
         self._allowed = tol / 4
         self._previous: dict[str, _Shortfall] = {}
         self._was_hopeless = False
@@ -100,7 +100,7 @@ class Growth:
         if not spans:
             return {}
         size = len(explored.keys)
-        factor = min(8 if size < _SMALL_CHAIN else 4, self._max_states / size)
+        factor = min(8 if size < _SMALL_CHAIN else self._large_step, self._max_states / size)
         if factor < 1.05:
             raise self._unsettled(explored, next(iter(spans)), "its tail still matters there")
         cuts = {}

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctmc.analysis.estimates import average_of
 from ctmc.analysis.report import Report, aligned, report_rows
 from ctmc.analysis.tails import tails_of
 from ctmc.analysis.truncation import Outcome
@@ -32,6 +31,7 @@ Quantity = Operand | str | Sequence[float] | NDArray[Any]
 
 # A query that the cuts were not chosen for may lose this much to them, as a multiple of tol.
 _UNDECLARED_SLACK = 1e4
+_LONGEST_AXIS = 10**9
 
 
 class Solution:
@@ -39,7 +39,8 @@ class Solution:
 
     `pi[i]` is the probability of state i of `chain`, `measures` maps each declared measure to its
     value, and `report` says how they were found. A query takes an expression, a variable's name, or
-    an array with a value for each state.
+    an array with a value for each state. After a block method, `G` is the matrix of first passage
+    down a level, at high levels, and after "qbd" `R` is the rate matrix; otherwise they are None.
 
     >>> solution = ctmc.solve([[-1, 1], [3, -3]])
     >>> solution.mean([10, 30]), solution.marginal("state").tolist()
@@ -51,6 +52,8 @@ class Solution:
         self.pi: Floats = outcome.answer.stationary.pi
         self.measures: dict[str, float] = outcome.answer.measures
         self.report = report
+        self.G: Floats | None = outcome.answer.passage
+        self.R: Floats | None = outcome.answer.ratio
         self._outcome, self._tol = outcome, tol
         self._definition = outcome.answer.explored.definition
 
@@ -82,15 +85,21 @@ class Solution:
         """The joint distribution of some variables, with an axis for each.
 
         Index 0 is a variable's `low`. An axis runs to its `high`, or to the highest level reached
-        if it has none or is cut.
+        if it is cut, or its `high` is none or a billion and more. An expression with values
+        0, 1, 2, ..., such as a service's `busy`, is indexed by its value.
         """
         if not variables:
             raise InputError("marginal takes one variable or more.")
         indices, shape = [], []
         for variable in variables:
+            if str(variable) not in self.chain.states:
+                values = self._whole_values(variable)
+                indices.append(values)
+                shape.append(int(values.max()) + 1)
+                continue
             values = self.chain.states[variable]
             span = self._definition.ranges[self._definition.dynamics.names.index(str(variable))]
-            is_cut = str(variable) in self.report.truncation
+            is_cut = str(variable) in self.report.truncation or (span.high or 0) >= _LONGEST_AXIS
             high = int(values.max()) if span.high is None or is_cut else span.high
             indices.append(values - span.low)
             shape.append(high - span.low + 1)
@@ -106,6 +115,7 @@ class Solution:
     def _expression(self, x: object) -> Expression:
         origins = self._definition.origins
         if isinstance(x, str):
+            origins = {n: o for n, o in origins.items() if o.kind in ("variable", "parameter")}
             if x not in origins:
                 measure = " It is a measure: read it from .measures." if x in self.measures else ""
                 raise InputError(f"There is no variable {x!r}.{measure} {suggestion(x, origins)}")
@@ -123,7 +133,7 @@ class Solution:
 
     def _mean(self, tree: Tree) -> float:
         answer = self._outcome.answer
-        average = average_of(tree, answer.explored.evaluate([tree])[0], answer.stationary)
+        average = answer.average(tree)
         for name in self._outcome.grown:
             error = tails_of(answer, name, {tree: average})[tree].error
             if error > _UNDECLARED_SLACK * self._tol * max(1, average.size):
@@ -133,6 +143,12 @@ class Solution:
                     "so that the cut is chosen for it."
                 )
         return average.value
+
+    def _whole_values(self, x: object) -> NDArray[np.int64]:
+        (values,) = self._outcome.answer.explored.evaluate([self._tree(x)])
+        if not ((values >= 0) & (values < 2**53) & (values % 1 == 0)).all():
+            raise InputError(f"`{x}` has no marginal: its values are not all 0, 1, 2, and so on.")
+        return values.astype(np.int64)
 
     def _array(self, x: object) -> Floats:
         values = np.asarray(x)

@@ -2,13 +2,16 @@
 
 import math
 import time
+from dataclasses import replace
 from numbers import Real
 
 from ctmc.analysis.report import Report
+from ctmc.analysis.routes import BLOCK_METHODS, Route
 from ctmc.analysis.solution import Solution
 from ctmc.analysis.truncation import Outcome, Truncation
 from ctmc.errors import InputError, LimitError, suggestion
 from ctmc.generators.chain import Chain, Cuts, chain_of, checked_cuts
+from ctmc.generators.level_chain import LevelChain
 from ctmc.language.model import Model, definition_of
 from ctmc.runtime import progress
 from ctmc.runtime.limits import Limits
@@ -18,7 +21,8 @@ from ctmc.solvers.gmres import GMRES
 from ctmc.solvers.gth import GTH
 from ctmc.solvers.solver import Solver
 
-METHODS: dict[str, type[Solver]] = {"auto": Auto, "gth": GTH, "direct": Direct, "gmres": GMRES}
+_SOLVERS: dict[str, type[Solver]] = {"auto": Auto, "gth": GTH, "direct": Direct, "gmres": GMRES}
+METHODS = (*_SOLVERS, *BLOCK_METHODS)
 _SMALLEST_TOL = 1e-15
 
 
@@ -31,9 +35,10 @@ def solve(
     max_states: float | None = None,
     max_memory: float | None = None,
 ) -> Solution:
-    """The long-run distribution of a Model, a Chain, or a NumPy or SciPy generator.
+    """The long-run distribution of a Model, Chain or LevelChain, or of a NumPy or SciPy generator.
 
-    `method` is "auto", "gth", "direct", "gmres", or a solver object with its own settings. A
+    `method` is "auto", "gth", "direct", "gmres", "qbd", "aqtmc", or a solver object with its own
+    settings. An unstable model raises UnstableError, which states the condition. A
     variable with no upper end is cut where the measures meet `tol`, unless `truncate` fixes its
     level. A reducible chain gets its limit from its initial state. `max_states` and `max_memory`
     (in bytes) limit the work.
@@ -46,28 +51,40 @@ def solve(
     if not (isinstance(tol, Real) and _SMALLEST_TOL <= tol < 1):
         raise InputError(f"tol must be at least {_SMALLEST_TOL:g} and below 1, not {tol!r}.")
     with progress.display():
+        route = Route(solver, tol, limits)
         if isinstance(x, Model):
             definition = definition_of(x)
-            cuts = checked_cuts(definition, truncate)
-            outcome = Truncation(definition, cuts, solver, tol, limits).solve()
-            chain = chain_of(outcome.answer.explored)
+            outcome = route.for_model(definition, checked_cuts(definition, truncate))
+        elif isinstance(x, LevelChain):
+            cuts = checked_cuts(x._levels.definition, truncate)
+            if set(cuts) - {x._levels.name}:
+                raise InputError(f"A LevelChain can be cut in {x._levels.name!r} only.")
+            outcome = route.for_levels(x._levels, cuts.get(x._levels.name))
         else:
             chain = _checked_chain(x, truncate, limits)
+            if isinstance(solver, str):
+                raise InputError(f"method={solver!r} needs a Model or a LevelChain, not a matrix.")
             explored = chain._explored
             search = Truncation(explored.definition, explored.cuts, solver, tol, limits)
             outcome = search.solve_explored(explored, chain._initial)
+            return Solution(chain, outcome, _report(outcome, started), tol)
+    explored = outcome.answer.explored
+    if not explored.definition.dynamics.rules:
+        # Blocks that came from a function cannot be explored again, so the chain stands as it is.
+        explored = replace(explored, edges={})
+    chain = chain_of(explored, outcome.initial)
     return Solution(chain, outcome, _report(outcome, started), tol)
 
 
-def _solver(method: object) -> Solver:
-    if isinstance(method, Solver):
+def _solver(method: object) -> Solver | str:
+    if isinstance(method, Solver) or (isinstance(method, str) and method in BLOCK_METHODS):
         return method
     if not (isinstance(method, str) and method in METHODS):
         raise InputError(
             f"{method!r} is not a method. {suggestion(method, METHODS)} A solver object, such as "
             "ctmc.GMRES(restart=20), is one too."
         )
-    return METHODS[method]()
+    return _SOLVERS[method]()
 
 
 def _checked_chain(x: object, truncate: object, limits: Limits) -> Chain:
@@ -82,7 +99,11 @@ def _checked_chain(x: object, truncate: object, limits: Limits) -> Chain:
 def _report(outcome: Outcome, started: float) -> Report:
     explored, stationary = outcome.answer.explored, outcome.answer.stationary
     generator, pi = explored.generator, stationary.pi
-    flow = -float(pi @ generator.diagonal())
+    flow, imbalance = -float(pi @ generator.diagonal()), abs(generator.T @ pi)
+    cuts, beyond = explored.cuts, outcome.answer.beyond
+    if beyond is not None and cuts.pop(beyond.name, None) is not None:
+        # The last levels listed exchange mass with the tail, which the generator leaves out.
+        imbalance[-len(beyond.vector) :] = 0
     notes = list(outcome.notes)
     if stationary.closed_classes > 1:
         notes.append(
@@ -98,9 +119,9 @@ def _report(outcome: Outcome, started: float) -> Report:
         method=stationary.method,
         reason=stationary.reason,
         states=len(pi),
-        residual=float(abs(generator.T @ pi).sum()) / flow if flow else 0.0,
+        residual=float(imbalance.sum()) / flow if flow else 0.0,
         error=outcome.error,
-        truncation=explored.cuts,
+        truncation=cuts,
         seconds=time.perf_counter() - started,
         iterations=stationary.iterations,
         closed_classes=stationary.closed_classes,

@@ -13,6 +13,7 @@ import numpy as np
 
 from ctmc.analysis.estimates import DISTRIBUTION, Answer, Average, Errors
 from ctmc.generators.exploration import Explored
+from ctmc.generators.layout import Layout
 from ctmc.generators.states import evaluate_on
 from ctmc.language.nodes import Tree
 from ctmc.runtime.jit import Floats
@@ -21,6 +22,9 @@ from ctmc.runtime.jit import Floats
 SAFETY = 16
 BANDS = 8
 _UNDERFLOW = 1e-290
+
+
+SolveAt = Callable[[Mapping[str, int]], Answer]
 
 
 class Tail(NamedTuple):
@@ -74,16 +78,14 @@ def tails_of(
     return tails | {DISTRIBUTION: tail(2.0)}
 
 
-def cut_errors(
-    answer: Answer, names: Iterable[str], solve_at: Callable[[Mapping[str, int]], Answer]
-) -> Errors:
+def cut_errors(answer: Answer, names: Iterable[str], solve_at: SolveAt | None) -> Errors:
     """The errors that the cuts of these variables cause. `solve_at` solves with some cuts moved."""
     explored = answer.explored
     tails = {name: tails_of(answer, name) for name in names}
     errors = {
         term: sum(tail[term].error for tail in tails.values()) for term in answer.solver_errors
     }
-    if not tails or math.inf in errors.values():
+    if not tails or solve_at is None or math.inf in errors.values():
         return errors
     lower = {name: explored.cuts[name] - band_width(explored, name) for name in tails}
     ranges = dict(zip(explored.definition.dynamics.names, explored.definition.ranges, strict=True))
@@ -108,10 +110,11 @@ def cut_errors(
 
 
 def _distance(fine: Answer, coarse: Answer) -> float:
-    """The 1-norm distance between the distributions of a chain and of a part of it."""
-    keys = fine.explored.keys
-    inner = fine.explored.layout.pack(coarse.explored.layout.rows(coarse.explored.keys))
-    both = np.concatenate([keys, inner])
+    """The 1-norm distance between the distributions of one model under two sets of cuts."""
+    parts = (fine.explored, coarse.explored)
+    windows = zip(*(part.layout.windows for part in parts), strict=True)
+    layout = Layout(tuple(max(pair) for pair in windows))
+    both = np.concatenate([layout.pack(part.layout.rows(part.keys)) for part in parts])
     order = np.lexsort(both.T)
     starts = np.flatnonzero(np.append(True, np.diff(both[order], axis=0).any(axis=1)))
     signed = np.concatenate([fine.stationary.pi, -coarse.stationary.pi])[order]

@@ -13,11 +13,11 @@ from ctmc.analysis.dead_ends import without_dead_ends
 from ctmc.analysis.drift import Outlook, look_beyond, probe
 from ctmc.analysis.estimates import Answer, Errors, solve_finite
 from ctmc.analysis.growth import Growth, Unsettled, expected_states, span_of
-from ctmc.analysis.landmarks import Landmarks, find_landmarks
-from ctmc.analysis.tails import cut_errors
+from ctmc.analysis.tails import SolveAt, cut_errors
 from ctmc.errors import ConvergenceError, UnstableError
 from ctmc.generators.chain import endless_variables
 from ctmc.generators.exploration import Explored, explore
+from ctmc.generators.landmarks import Landmarks, find_landmarks
 from ctmc.language.definition import LARGEST_VALUE, Definition
 from ctmc.runtime.limits import Limits
 from ctmc.solvers.solver import Solver
@@ -38,6 +38,7 @@ class Outcome:
     error: float
     grown: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
+    initial: int = 0
 
 
 class Truncation:
@@ -78,7 +79,7 @@ class Truncation:
                 error = answer.total_error(errors[1]) if grown else 0.0
                 if error <= self._tol / 2:
                     self._refuse_doubtful(answer, grown)
-                    return self._outcome(answer, errors, grown)
+                    return self.outcome(answer, errors, grown, self._solve_at)
                 further = growth.tighten(answer, grown, error)
             self._cuts |= further
 
@@ -87,7 +88,7 @@ class Truncation:
         windows = zip(self._definition.dynamics.names, explored.layout.windows, strict=True)
         self._cuts, self._free = {name: window.top for name, window in windows}, []
         answer = self._solved(explored, initial)
-        return self._outcome(answer, [answer.solver_errors], [])
+        return self.outcome(answer, [answer.solver_errors], [], self._solve_at)
 
     def _explore(self, moved: Mapping[str, int]) -> Explored:
         explored = explore(
@@ -187,7 +188,10 @@ class Truncation:
                 f"{doubt}. Check the rules at those levels, or accept a cut with truncate=."
             )
 
-    def _outcome(self, answer: Answer, errors: list[Errors], grown: list[str]) -> Outcome:
+    def outcome(
+        self, answer: Answer, errors: list[Errors], grown: list[str], solve_at: SolveAt
+    ) -> Outcome:
+        """Add the errors of the fixed cuts: all but those of the variables in `grown`."""
         explored = answer.explored
         fixed = [name for name in explored.edges if name not in grown]
         doubts = {name: self._doubt(answer, name) for name in fixed}
@@ -199,10 +203,12 @@ class Truncation:
         error = math.inf
         if not notes:
             if fixed:
-                errors.append(cut_errors(answer, fixed, self._solve_at))
+                errors.append(cut_errors(answer, fixed, solve_at))
             error = answer.total_error(*errors)
-            if fixed and error > self._tol:
-                notes.append(f"the error is above tol: raise the cut of {', '.join(fixed)}")
+            if error > self._tol:
+                cuts = f"raise the cut of {', '.join(fixed or grown)}"
+                rounding = answer.total_error(answer.solver_errors) > error / 2
+                notes.append(f"the error is above tol: {'it is rounding' if rounding else cuts}")
         for name in explored.edges:
             if self._landmarks_of(name).period is None:
                 notes.append(f"the rules oscillate with {name}, so its far levels were not probed")

@@ -10,10 +10,12 @@ import typer
 import ctmc
 from ctmc.analysis.report import report_rows
 from ctmc.analysis.solve import METHODS
+from ctmc.analysis.verdict import stability_rows
 from ctmc.cli.arguments import assignments, number, size_in_bytes
 from ctmc.cli.output import print_json, print_rows
 from ctmc.cli.sources import catalogue_module, catalogue_names, load_model
 from ctmc.language.model import definition_of
+from ctmc.language.printing import spell
 
 _NO_ANSWER, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -105,6 +107,20 @@ def solve(
     values = solution.measures or {f"mean({v})": solution.mean(v) for v in solution.chain.states}
     print_rows(((name, f"{value:.10g}") for name, value in values.items()), title=model.name)
     print_rows(report_rows(solution.report), title="report")
+
+
+@app.command()
+def stability(source: Source, parameters: Parameters = None, as_json: AsJson = False) -> None:
+    """Decide whether the model settles, and print the condition."""
+    model = load_model(source, assignments(parameters, "--parameter"))
+    verdict = ctmc.stability(model)
+    if as_json:
+        condition = None if verdict.condition is None else spell(verdict.condition)
+        print_json(vars(verdict) | {"condition": condition})
+    else:
+        print_rows(stability_rows(verdict), title=model.name)
+    if verdict.stable is None:
+        raise typer.Exit(_NO_ANSWER)
 
 
 def main() -> None:

@@ -62,7 +62,7 @@ def _at(model: object, parameters: Mapping[str, float], source: str) -> Model:
         model = model(**given)
         for name in remaining:
             if isinstance(model, Model) and name not in model:
-                known_names = [*accepted, *model._parameters]
+                known_names = [*accepted, *model._scope.parameters]
                 raise InputError(
                     f"{source} has no parameter {name!r}. {suggestion(name, known_names)}"
                 )

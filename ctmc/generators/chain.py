@@ -101,10 +101,10 @@ class Chain:
         )
 
 
-def chain_of(explored: Explored) -> Chain:
-    """The chain that an exploration from the initial state found."""
+def chain_of(explored: Explored, initial: int = 0) -> Chain:
+    """The chain that an exploration found."""
     chain = object.__new__(Chain)
-    chain._explored, chain._initial = explored, 0
+    chain._explored, chain._initial = explored, initial
     return chain
 
 

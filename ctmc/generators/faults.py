@@ -8,7 +8,7 @@ import sympy
 from ctmc.errors import Error, LimitError, ModelError
 from ctmc.generators.kernels import WHOLE_TOLERANCE
 from ctmc.language.definition import LARGEST_VALUE, Definition, Range, Rule, format_state
-from ctmc.language.nodes import Table, Tree, Where
+from ctmc.language.nodes import Checked, Table, Tree, Where
 from ctmc.language.printing import spell
 from ctmc.language.program import Program
 
@@ -68,6 +68,9 @@ def _bad_rate(rule: Rule, rate: float, state: _State) -> ModelError:
             f"Rule {rule.name!r} has a guard, {spell(rule.guard)}, that is undefined in state "
             f"{state.text}: {state.cause(rule.guard)}. Add a condition that is false there."
         )
+    for check in sorted(rule.rate.atoms(Checked), key=str):
+        if math.isnan(state.value(check)) and math.isfinite(state.value(check.args[0])):
+            return ModelError(f"Rule {rule.name!r} fails in state {state.text}: {check.args[2]}.")
     cause = "a rate may not be negative" if math.isfinite(rate) else state.cause(rule.rate)
     return ModelError(
         f"Rule {rule.name!r} has rate {spell(rule.rate)} = {rate:g} in state {state.text}: "

@@ -39,6 +39,7 @@ class Landmarks:
     of_measures: tuple[int, ...]
     period: int | None  # after how many levels the rules repeat; None if they never settle
     steady: bool  # whether every rate and jump is constant beyond the last landmark
+    steady_moves: bool  # whether every jump is
 
 
 def find_landmarks(definition: Definition, name: str) -> Landmarks:
@@ -46,20 +47,20 @@ def find_landmarks(definition: Definition, name: str) -> Landmarks:
     symbol = dynamics.symbols[dynamics.names.index(name)]
     variables = dict(zip(dynamics.symbols, dynamics.variables, strict=True))
     quantities = [rule.guarded_rate for rule in dynamics.rules]
-    signs = list(quantities)
+    signs, jumps = list(quantities), []
     for changed, target in (update for rule in dynamics.rules for update in rule.updates):
-        quantities.append(target - changed)
+        jumps.append(target - changed)
         ends = (variables[changed].low, variables[changed].high)
         signs += [target - end for end in ends if end is not None]
 
     def involved(trees: Iterable[Tree]) -> list[Tree]:
         return [tree for tree in dict.fromkeys(trees) if symbol in tree.free_symbols]
 
-    quantities, measured = involved(quantities), involved(definition.terms.values())
+    quantities, measured = involved(quantities + jumps), involved(definition.terms.values())
     period = _period(definition, symbol, quantities)
     scan = _Scan(definition, symbol, period if period <= _LONGEST_PERIOD else 1)
     of_rules = {scan.low + period} if 1 < period < FARTHEST else set()
-    for tree in involved([*signs, *_switches(quantities)]):
+    for tree in involved([*signs, *switches_of(quantities)]):
         of_rules.update(scan.sign_changes(tree))
     for tree in quantities:
         of_rules.update(scan.turning_points(tree))
@@ -67,14 +68,29 @@ def find_landmarks(definition: Definition, name: str) -> Landmarks:
     last = max(of_rules, default=scan.low)
     steady = all(scan.constant_beyond(tree, last) for tree in quantities)
     of_measures = {
-        level for tree in involved(_switches(measured)) for level in scan.sign_changes(tree)
+        level for tree in involved(switches_of(measured)) for level in scan.sign_changes(tree)
     }
     return Landmarks(
-        tuple(sorted(of_rules)), tuple(sorted(of_measures)), period if regular else None, steady
+        of_rules=tuple(sorted(of_rules)),
+        of_measures=tuple(sorted(of_measures)),
+        period=period if regular else None,
+        steady=steady,
+        steady_moves=all(scan.constant_beyond(tree, last) for tree in involved(jumps)),
     )
 
 
-def _switches(trees: Iterable[Tree]) -> Iterator[Tree]:
+def last_switch(definition: Definition, name: str, tree: Tree) -> int | None:
+    """The level from which an expression keeps one form; None if there is none."""
+    symbol = definition.dynamics.symbols[definition.dynamics.names.index(name)]
+    scan = _Scan(definition, symbol, 1)
+    switches = [switch for switch in switches_of([tree]) if symbol in switch.free_symbols]
+    levels = [level for switch in switches for level in scan.sign_changes(switch)]
+    settles = scan.regular and _period(definition, symbol, [tree]) == 1
+    return max(levels, default=scan.low) if settles else None
+
+
+def switches_of(trees: Iterable[Tree]) -> Iterator[Tree]:
+    """The quantities whose signs decide the forms of some expressions."""
     for tree in trees:
         yield from _switches_in(tree)
 
@@ -157,7 +173,7 @@ class _Scan:
 
     def constant_beyond(self, tree: Tree, level: int) -> bool:
         values = self._on_grid(tree)[:, self.low + self._period * self._steps > level]
-        return bool((values == values[:, :1]).all())
+        return np.array_equal(values, np.broadcast_to(values[:, :1], values.shape), equal_nan=True)
 
     def _too_many(self, changes: Integers) -> bool:
         oscillates = bool(changes.max() > _MOST_CHANGES)

@@ -51,7 +51,7 @@ class Layout:
         """A row for each variable, for the kernels."""
         rows, word, shift = [], 0, 0
         for window in self.windows:
-            bits = (window.top - window.low).bit_length()
+            bits = int(window.top - window.low).bit_length()
             if shift + max(bits, 1) > 64:
                 word, shift = word + 1, 0
             rows.append((word, shift, (1 << bits) - 1, *window))

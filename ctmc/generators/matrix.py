@@ -16,7 +16,18 @@ _ROW_SUM_TOLERANCE = 1e-10
 
 def checked_generator(matrix: object, repair: bool) -> csr_array:
     """A canonical copy, with no stored zeros and each diagonal rebuilt from its row."""
-    given, tolerance = _as_sparse(matrix)
+    is_matrix = sparse.issparse(matrix) or isinstance(matrix, np.ndarray | list | tuple)
+    if not is_matrix:
+        hint = " Call the function, and pass what it returns." if callable(matrix) else ""
+        raise InputError(
+            "Expected a Model, a Chain, a LevelChain, or a generator as a NumPy or SciPy matrix, "
+            f"and got {type(matrix).__name__}.{hint}"
+        )
+    given = as_sparse(matrix, "The generator")
+    if given.shape[0] != given.shape[1]:
+        raise InputError(f"A generator is square; this has shape {given.shape}.")
+    kind: Any = getattr(matrix, "dtype", np.dtype(float))
+    tolerance = max(_ROW_SUM_TOLERANCE, 16 * float(np.finfo(kind).eps) if kind.kind == "f" else 0)
     rows = np.repeat(np.arange(given.shape[0], dtype=np.int32), np.diff(given.indptr))
     on_diagonal = rows == given.indices
     _refuse_entries(given, rows, ~np.isfinite(given.data), "Every entry must be finite.")
@@ -41,33 +52,29 @@ def checked_generator(matrix: object, repair: bool) -> csr_array:
     return with_diagonal(given)
 
 
-def _as_sparse(matrix: Any) -> tuple[csr_array, float]:
-    if isinstance(matrix, list | tuple):
+def as_sparse(matrix: object, label: str) -> csr_array:
+    """A copy in floats."""
+    given = csr_array(checked_matrix(matrix, label).astype(float))
+    given.sum_duplicates()
+    return given
+
+
+def checked_matrix(matrix: Any, label: str) -> Any:
+    """A real NumPy or SciPy matrix. A number is a 1 by 1 matrix, and a flat list is a row."""
+    if not hasattr(matrix, "tocsr"):
         try:
-            matrix = np.array(matrix)
+            matrix = np.atleast_2d(np.asarray(matrix))
             if matrix.dtype == object:
                 matrix = matrix.astype(float)
         except (ValueError, TypeError):
-            raise InputError(
-                "A generator's rows must be lists of numbers, of one length."
-            ) from None
-    is_matrix = sparse.issparse(matrix) or isinstance(matrix, np.ndarray)
-    if not is_matrix:
-        hint = " Call the function, and pass what it returns." if callable(matrix) else ""
-        raise InputError(
-            "Expected a Model, a Chain, or a generator as a NumPy or SciPy matrix, and got "
-            f"{type(matrix).__name__}.{hint}"
-        )
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
-        raise InputError(f"A generator is square and not empty; this has shape {matrix.shape}.")
+            raise InputError(f"{label} must be rows of numbers, all of one length.") from None
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise InputError(f"{label} must be a matrix and not empty; it has shape {matrix.shape}.")
     if matrix.dtype.kind not in "biuf":
-        raise InputError(f"A generator holds real numbers; this one holds {matrix.dtype}.")
-    if matrix.shape[0] + getattr(matrix, "nnz", 0) >= 2**31:
-        raise LimitError("The matrix has more entries than 32-bit indices can number.")
-    precision = float(np.finfo(matrix.dtype).eps) if matrix.dtype.kind == "f" else 0.0
-    given = csr_array(matrix.astype(float))
-    given.sum_duplicates()
-    return given, max(_ROW_SUM_TOLERANCE, 16 * precision)
+        raise InputError(f"{label} must hold real numbers, not {matrix.dtype}.")
+    if max(matrix.shape) + getattr(matrix, "nnz", 0) >= 2**31:
+        raise LimitError(f"{label} has more entries than 32-bit indices can number.")
+    return matrix
 
 
 def _refuse_entries(given: csr_array, rows: Any, wrong: Flags, mend: str) -> None:

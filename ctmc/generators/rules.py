@@ -4,6 +4,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ctmc.errors import ModelError
 from ctmc.generators.compiler import Compiled
 from ctmc.generators.kernels import NO_EDGE, Rules
 from ctmc.generators.layout import Layout
@@ -54,6 +55,11 @@ _compiled: WeakKeyDictionary[Dynamics, CompiledRules] = WeakKeyDictionary()
 def bound_rules(definition: Definition, layout: Layout) -> Rules:
     """The model's rules, ready for the kernels."""
     dynamics = definition.dynamics
+    for name in dynamics.general:
+        raise ModelError(
+            f"The duration of service {name!r} is not phase-type, so the model is not a Markov "
+            "chain. Approximate it with ctmc.PhaseType.fit(distribution)."
+        )
     if dynamics not in _compiled:
         _compiled[dynamics] = CompiledRules(dynamics)
     return _compiled[dynamics].bind(definition, layout)

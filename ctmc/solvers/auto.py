@@ -18,11 +18,11 @@ from ctmc.solvers.gth import GTH, band_of
 from ctmc.solvers.solver import Solver, Stationary
 
 # Work is counted in floating-point operations at the speed of a dense matrix product.
-_A_MOMENT = 5e9
+A_MOMENT = 5e9
 _BAND_SLOWDOWN = 4
-_NARROW_BAND = 40
+NARROW_BAND = 40
 _DIRECT_OVERHEAD_A_STATE = 5e4
-_ITERATION_WORK_AN_ENTRY = 150
+ITERATION_WORK_AN_ENTRY = 150
 _FEWEST_ITERATIONS = 100
 
 
@@ -35,15 +35,15 @@ class Auto(Solver):
         shape = f"{size:,} states in a band of width {band.widest:,}"
         # The widest level of the band is about the size of the first separator.
         sparse = 3.0 * band.widest**3 + size * (20.0 * band.widest + _DIRECT_OVERHEAD_A_STATE)
-        narrow = band.flops <= 2 * size * _NARROW_BAND**2
-        if narrow or _BAND_SLOWDOWN * band.flops <= min(sparse, _A_MOMENT):
+        narrow = band.flops <= 2 * size * NARROW_BAND**2
+        if narrow or _BAND_SLOWDOWN * band.flops <= min(sparse, A_MOMENT):
             result = GTH()._stationary(generator, tol, limits)
             return replace(result, reason=f"{shape}: eliminating within it is cheap")
-        if sparse <= _A_MOMENT:
+        if sparse <= A_MOMENT:
             result = Direct()._stationary(generator, tol, limits)
             return replace(result, reason=f"{shape}: sparse elimination is cheap")
 
-        break_even = int(sparse / (_ITERATION_WORK_AN_ENTRY * generator.nnz))
+        break_even = int(sparse / (ITERATION_WORK_AN_ENTRY * generator.nnz))
         most = GMRES.max_iterations
         budgets = [max(break_even, _FEWEST_ITERATIONS), most] if break_even < most else [most]
         failures: list[Exception] = []

@@ -60,7 +60,7 @@ def test_flows_add_over_a_shared_name_and_count_rules_that_change_nothing():
         (lambda s, n: s.mean([1, 2]), "one number for each"),
         (lambda s, n: s.probability(n), "n > 0"),
         (lambda s, n: s.flow("serv"), "Did you mean 'serve'"),
-        (lambda s, n: s.marginal(n + 1), "not a variable"),
+        (lambda s, n: s.marginal(n / 2), "no marginal"),
         (lambda s, n: s.marginal(), "one variable or more"),
         (lambda s, n: s.mean(queue(1, 2)["n"]), "another model"),
     ],

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,6 +9,12 @@ from scipy import stats
 import ctmc
 
 where = ctmc.where
+
+
+@pytest.fixture(params=["auto", "direct"])
+def solve(request):
+    """`auto` may take a block method; a named finite solver always works on a truncation."""
+    return partial(ctmc.solve, method=request.param)
 
 
 def assert_within_error(solution, **exact):
@@ -32,16 +39,16 @@ def test_retrial_queue(method):
 
 
 @pytest.mark.parametrize(("arrivals", "service"), [(1, 1000), (1, 2), (99, 100), (9999, 10000)])
-def test_mm1(arrivals, service):
-    assert_within_error(ctmc.solve(queue(arrivals, service)), size=arrivals / (service - arrivals))
+def test_mm1(solve, arrivals, service):
+    assert_within_error(solve(queue(arrivals, service)), size=arrivals / (service - arrivals))
 
 
-def test_mass_far_out():
-    assert_within_error(ctmc.solve(queue(5000, lambda n: n)), size=5000)
+def test_mass_far_out(solve):
+    assert_within_error(solve(queue(5000, lambda n: n)), size=5000)
 
 
 def test_a_looser_tolerance_cuts_sooner():
-    loose, tight = (ctmc.solve(queue(0.99, 1), tol=tol).report for tol in (1e-3, 1e-12))
+    loose, tight = (ctmc.solve(queue(0.99, 1), "gth", tol).report for tol in (1e-3, 1e-12))
     assert loose.truncation["n"] < tight.truncation["n"]
     assert loose.error <= 1e-3
 
@@ -68,7 +75,7 @@ UNSTABLE = {
 
 @pytest.mark.parametrize("case", UNSTABLE)
 def test_unstable(case):
-    with pytest.raises(ctmc.UnstableError, match="does not drift down"):
+    with pytest.raises(ctmc.UnstableError, match="drift"):
         ctmc.solve(UNSTABLE[case])
 
 
@@ -84,33 +91,33 @@ UNSETTLED = {
 @pytest.mark.parametrize("case", UNSETTLED)
 def test_unsettled(case):
     with pytest.raises(ctmc.ConvergenceError):
-        ctmc.solve(UNSETTLED[case])
+        ctmc.solve(UNSETTLED[case], "gth" if case == "barely stable" else "auto")
 
 
-def test_a_guard_at_level_700_makes_a_second_mode():
+def test_a_guard_at_level_700_makes_a_second_mode(solve):
     m = queue(1, lambda n: where((n >= 700) & (n < 1400), 0.5, 2))
     exact = birth_death_mean(lambda n: 1, lambda n: 0.5 if 700 <= n < 1400 else 2, 2000)
     assert exact > 1000
-    assert ctmc.solve(m).measures["size"] == pytest.approx(exact, rel=1e-9)
+    assert solve(m).measures["size"] == pytest.approx(exact, rel=1e-9)
 
 
-def test_a_smooth_dip_makes_a_second_mode():
+def test_a_smooth_dip_makes_a_second_mode(solve):
     def service(n, exp):
         return 1.2 * exp(-4 * exp(-(((n - 700) / 30) ** 2)))
 
     exact = birth_death_mean(lambda n: 1, lambda n: service(n, math.exp), 1500)
     assert exact > 700
-    solution = ctmc.solve(queue(1, lambda n: service(n, ctmc.exp)))
+    solution = solve(queue(1, lambda n: service(n, ctmc.exp)))
     assert solution.measures["size"] == pytest.approx(exact, rel=1e-9)
 
 
-def test_a_failure_at_level_700_is_certain_in_the_end():
+def test_a_failure_at_level_700_is_certain_in_the_end(solve):
     m = ctmc.Model()
     n, failed = m.variable("n"), m.variable("failed", high=1)
     m.rule("arrive", rate=1, to={n: n + 1})
     m.rule("serve", rate=2, when=n > 0, to={n: n - 1})
     m.rule("fail", rate=1, when=n == 700, to={failed: 1})
-    assert ctmc.solve(m).probability(failed == 1) == pytest.approx(1)
+    assert solve(m).probability(failed == 1) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
@@ -204,26 +211,26 @@ def test_a_bounded_variable_can_be_cut():
     assert_within_error(solution, size=1)
 
 
-def test_a_rare_event_keeps_its_relative_accuracy():
+def test_a_rare_event_keeps_its_relative_accuracy(solve):
     m = queue(1, 2)
     m.measure("overflow", ctmc.probability(m["n"] > 300))
-    assert ctmc.solve(m).measures["overflow"] == pytest.approx(2.0**-301, rel=1e-10, abs=0)
+    assert solve(m).measures["overflow"] == pytest.approx(2.0**-301, rel=1e-10, abs=0)
 
 
 def test_the_cut_follows_a_steep_measure():
     m = queue(1, 2)
     with pytest.raises(ctmc.ConvergenceError, match="Declare it with m.measure"):
-        ctmc.solve(m).mean(1.9 ** m["n"])
+        ctmc.solve(m, "gth").mean(1.9 ** m["n"])
     m.measure("steep", ctmc.mean(1.9 ** m["n"]))
-    assert_within_error(ctmc.solve(m), steep=10)
+    assert_within_error(ctmc.solve(m, "gth"), steep=10)
 
 
 @pytest.mark.parametrize(("rate", "size"), [(0.2, 3), (0.004, 100), (1e-12, 500)])
-def test_batches(rate, size):
+def test_batches(solve, rate, size):
     m = queue(0.1, 1)
     m.rule("batch", rate=rate, to={m["n"]: m["n"] + size})
     load = 0.1 + rate * size
-    assert_within_error(ctmc.solve(m), size=(load + 0.1 + rate * size**2) / (2 * (1 - load)))
+    assert_within_error(solve(m), size=(load + 0.1 + rate * size**2) / (2 * (1 - load)))
 
 
 def test_catastrophes_keep_an_overloaded_queue_stable():
@@ -232,20 +239,20 @@ def test_catastrophes_keep_an_overloaded_queue_stable():
     assert_within_error(ctmc.solve(m), size=100)
 
 
-def test_rules_that_depend_on_parity():
+def test_rules_that_depend_on_parity(solve):
     m = queue(lambda n: where(n % 2 == 0, 4, 1), lambda n: where(n % 2 == 0, 4, 2))
     exact = birth_death_mean(lambda n: [4, 1][n % 2], lambda n: [4, 2][n % 2], 400)
-    assert ctmc.solve(m).measures["size"] == pytest.approx(exact, rel=1e-10)
+    assert solve(m).measures["size"] == pytest.approx(exact, rel=1e-10)
     with pytest.raises(ctmc.UnstableError):
-        ctmc.solve(queue(lambda n: where(n % 2 == 0, 9, 1), lambda n: where(n % 2 == 0, 4, 2)))
+        solve(queue(lambda n: where(n % 2 == 0, 9, 1), lambda n: where(n % 2 == 0, 4, 2)))
 
 
-def test_rates_that_overflow_far_beyond_the_mass():
+def test_rates_that_overflow_far_beyond_the_mass(solve):
     m = queue(lambda n: 3 * 2**n, lambda n: n * 2 ** (n - 1))
-    assert ctmc.solve(m).marginal("n")[:9] == pytest.approx(stats.poisson.pmf(range(9), 3))
+    assert solve(m).marginal("n")[:9] == pytest.approx(stats.poisson.pmf(range(9), 3))
 
 
-def test_a_dead_end_made_by_the_cut():
+def test_a_dead_end_made_by_the_cut(solve):
     # The server dozes off at random, and only an arrival wakes it.
     m = ctmc.Model()
     n, awake = m.variable("n"), m.variable("awake", high=1)
@@ -254,7 +261,7 @@ def test_a_dead_end_made_by_the_cut():
     m.rule("doze", rate=awake, to={awake: 0})
     m.measure("served", ctmc.flow("serve"))
     m.measure("awake", ctmc.mean(awake))
-    assert_within_error(ctmc.solve(m), served=1, awake=0.5)
+    assert_within_error(solve(m), served=1, awake=0.5)
 
 
 def test_infinitely_many_absorbing_states():
@@ -278,7 +285,7 @@ def test_a_cut_that_changes_where_the_chain_ends():
 
 def test_the_limit_on_states_names_the_variable():
     with pytest.raises(ctmc.LimitError, match="1,000 states: 'n' is cut"):
-        ctmc.solve(queue(0.999, 1), max_states=1000)
+        ctmc.solve(queue(0.999, 1), "gth", max_states=1000)
 
 
 @pytest.mark.parametrize(

@@ -117,3 +117,14 @@ def test_faults_in_a_users_file(run, file, message):
     status, out, err = run("solve", "mine.py", file=file)
     assert (status, out) == (2, "")
     assert message in err
+
+
+def test_stability(run):
+    status, out, _ = run("stability", "n_model", "-p", "lam2=3")
+    assert status == 0
+    assert "stable     no" in out
+    assert "lam2 < 2.55901247" in out
+    result = json.loads(run("stability", "retrial", "-p", "c=2", "--json")[1])
+    assert (result["stable"], result["condition"]) == (True, "load < 1")
+    status, out, _ = run("stability", "retrial", "-p", "c=2", "-p", "load=1")
+    assert (status, "undecided" in out) == (1, True)

@@ -1,4 +1,5 @@
 import pytest
+import sympy
 from ctmc.models import vacation_pool
 
 import ctmc
@@ -29,3 +30,9 @@ def test_stability_ends_at_the_papers_condition_9():
     assert ctmc.solve(vacation_pool.model(lam1=20.4)).report.error <= 1e-10
     with pytest.raises(ctmc.UnstableError):
         ctmc.solve(vacation_pool.model(lam1=20.5))
+
+
+def test_stability_derives_the_papers_condition_9():
+    lam1, N1, mu1, p, mu2, mu12 = sympy.symbols("lam1 N1 mu1 p mu2 mu12")
+    condition = ctmc.stability(vacation_pool.model()).condition
+    assert condition.subs(mu12, mu2) == (lam1 < N1 * mu1 + p * mu2)

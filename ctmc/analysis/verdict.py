@@ -1,0 +1,48 @@
+"""Stability: what the drift test found."""
+
+from dataclasses import dataclass
+
+import sympy
+
+from ctmc.analysis.report import aligned
+from ctmc.language.nodes import Tree
+from ctmc.language.printing import spell
+
+
+@dataclass(frozen=True)
+class Stability:
+    """Whether a model has a stationary distribution.
+
+    `stable` is True, False, or None for undecided, and `reason` says why. `drift` is the worst mean
+    change of the level, per unit of time, at high levels; where the rates grow without bound it is
+    per jump. `condition` is a SymPy inequality in the parameters, or None. It covers all values at
+    which the same moves are possible; `reason` names any parameters that it holds fixed.
+    """
+
+    stable: bool | None
+    drift: float | None
+    condition: Tree | None
+    reason: str
+
+    def __bool__(self) -> bool:
+        return self.stable is True
+
+    def __repr__(self) -> str:
+        return aligned(stability_rows(self))
+
+
+def stability_rows(verdict: Stability) -> list[tuple[str, str]]:
+    """Labels and texts, for people."""
+    rows = [("stable", {True: "yes", False: "no", None: "undecided"}[verdict.stable])]
+    if verdict.drift is not None:
+        rows.append(("drift", f"{verdict.drift:.10g}"))
+    if verdict.condition is not None:
+        rows.append(("condition", spell(verdict.condition)))
+    return [*rows, ("reason", verdict.reason)]
+
+
+def undecided(reason: str, drift: float | None = None) -> Stability:
+    return Stability(None, drift, None, reason)
+
+
+FINITE = Stability(True, None, sympy.true, "the chain is finite")

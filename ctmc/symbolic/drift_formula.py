@@ -1,0 +1,222 @@
+"""The drift condition of a closed class of phases, as a formula in the model's parameters.
+
+The rules are read again in each phase of the class, with the parameters left as symbols. Where the
+class lies at the top of a variable's range, the variable is counted down from its `high`, so that a
+size such as the number of servers stays a symbol too. A parameter on which some guard would then
+depend is fixed at its value.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import sympy
+from sympy.polys.fields import sfield
+
+from ctmc.language.asymptotics import FarForm, exact_values, leading_term
+from ctmc.language.definition import Definition
+from ctmc.language.nodes import Tree
+
+_MOST_PHASES = 80
+# Exact elimination can swell without limit, and a formula this long would help nobody.
+_MOST_TERMS = 60
+
+
+class Formula(NamedTuple):
+    """The mean drift at high levels, and the parameters that had to be fixed for it."""
+
+    drift: Tree
+    fixed: frozenset[Tree]
+
+
+class _Move(NamedTuple):
+    source: int
+    target: int
+    step: Tree
+    rate: Tree  # the leading coefficient
+    degree: int
+
+
+class _Unreadable(Exception):
+    """No short formula can be found."""
+
+
+def drift_formula(
+    definition: Definition, name: str, width: int, states: Sequence[Sequence[int]]
+) -> Formula | None:
+    """`states` are the phases of a closed class of the limit, at a level beyond the landmarks."""
+    fixed: set[Tree] = set()
+    try:
+        while len(states) <= _MOST_PHASES:
+            moves, deciding = _read_moves(definition, name, width, states, fixed)
+            if not deciding:
+                return Formula(_mean_drift(moves, len(states)), frozenset(fixed))
+            fixed |= deciding
+    except _Unreadable:
+        pass
+    return None
+
+
+def _read_moves(
+    definition: Definition, name: str, width: int, states: Sequence[Sequence[int]], fixed: set[Tree]
+) -> tuple[list[_Move], set[Tree]]:
+    """The fastest moves of each phase, and any parameters that turn out to need fixing."""
+    dynamics, numbers = definition.dynamics, exact_values(definition.values)
+    column = dynamics.names.index(name)
+    level, pinned = dynamics.symbols[column], {symbol: numbers[symbol] for symbol in fixed}
+    offsets = []
+    for index, (variable, span) in enumerate(
+        zip(dynamics.variables, definition.ranges, strict=True)
+    ):
+        high: Tree = variable.high
+        at_top = any(state[index] == span.high for state in states)
+        offsets.append(high.xreplace(pinned) - span.high if at_top else sympy.S.Zero)
+
+    def key(state: Sequence[int]) -> tuple[int, ...]:
+        return tuple(value % width if i == column else value for i, value in enumerate(state))
+
+    places = {key(state): place for place, state in enumerate(states)}
+    moves, deciding = [], set()
+    for place, state in enumerate(states):
+        values = {
+            s: v + offset for s, v, offset in zip(dynamics.symbols, state, offsets, strict=True)
+        }
+        here = {**numbers, level: values.pop(level)}
+        form = FarForm(level, values | pinned, here)
+        own, dormant = [], []
+        for rule in dynamics.rules:
+            term = leading_term(form.of(rule.guarded_rate), level)
+            if term is None:
+                raise _Unreadable
+            if term[0].xreplace(numbers) == 0:
+                dormant.append(term)
+                continue
+            targets = {symbol: form.of(target) for symbol, target in rule.updates}
+            step = sympy.expand(targets.get(level, level) - level)
+            target = list(state)
+            for symbol, tree in targets.items():
+                index = dynamics.symbols.index(symbol)
+                target[index] = int(tree.xreplace(here))
+                if symbol != level or width > 1:
+                    deciding |= sympy.expand(tree - offsets[index]).free_symbols - {level}
+            if target != list(state):
+                own.append(_Move(place, places.get(key(target), -1), step, *term))
+        fastest = max((move.degree for move in own), default=0)
+        moves += [move for move in own if move.degree == fastest]
+        # A rate that is zero only at these values would add a move at others.
+        deciding |= {
+            s
+            for rate, degree in dormant
+            if degree >= fastest
+            for s in rate.free_symbols
+            if numbers[s] == 0 or s in _sizes(offsets)
+        }
+        deciding |= form.decided_by
+    if any(move.target < 0 for move in moves) and not deciding:
+        raise _Unreadable
+    return moves, deciding
+
+
+def _sizes(offsets: Sequence[Tree]) -> set[Tree]:
+    return {symbol for offset in offsets for symbol in offset.free_symbols}
+
+
+def _mean_drift(moves: list[_Move], size: int) -> Tree:
+    """Per unit of time if some phase is left at a bounded rate, and otherwise per jump."""
+    field, elements = sfield(
+        [_without_noise(move.rate) for move in moves] + [move.step for move in moves]
+    )
+    rates, steps = elements[: len(moves)], elements[len(moves) :]
+    matrix: list[dict[int, Any]] = [defaultdict(lambda: field.zero) for _ in range(size)]
+    for move, rate in zip(moves, rates, strict=True):
+        if move.source != move.target:
+            matrix[move.source][move.target] += rate
+    weights = _stationary_weights(matrix, field.one)
+    flows = [weights[move.source] * rate for move, rate in zip(moves, rates, strict=True)]
+    drift = _total([flow * step for flow, step in zip(flows, steps, strict=True)])
+    slow = sorted({move.source for move in moves if move.degree == 0})
+    timed = slow and min(move.degree for move in moves) == 0
+    return _short(drift / _total([weights[phase] for phase in slow] if timed else flows)).as_expr()
+
+
+def _stationary_weights(matrix: list[dict[int, Any]], one: Any) -> list[Any]:
+    """GTH elimination, in rational functions."""
+    for last in range(len(matrix) - 1, 0, -1):
+        onward = {target: rate for target, rate in matrix[last].items() if target < last}
+        leaving = _total(list(onward.values()))
+        for source, row in enumerate(matrix[:last]):
+            if last in row:
+                row[last] = _short(row[last] / leaving)
+                for target, rate in onward.items():
+                    if target != source:
+                        row[target] = _short(row[target] + row[last] * rate)
+    weights = [one]
+    for phase in range(1, len(matrix)):
+        rows = zip(weights, matrix, strict=False)
+        weights.append(_total([weight * row[phase] for weight, row in rows if phase in row]))
+    return weights
+
+
+def _total(elements: list[Any]) -> Any:
+    total = elements[0]
+    for element in elements[1:]:
+        total = _short(total + element)
+    return total
+
+
+def _short(element: Any) -> Any:
+    if len(element.numer) + len(element.denom) > _MOST_TERMS:
+        raise _Unreadable
+    return element
+
+
+def as_inequality(drift: Tree, values: Mapping[Tree, float]) -> Tree:
+    """`drift < 0`, with what pushes the level up on the left and what pulls it down on the right.
+
+    The denominator is a sum of stationary weights, so it keeps its sign and may be cleared.
+    """
+    numbers = exact_values(values)
+    above, below = sympy.fraction(sympy.cancel(drift))
+    above = sympy.expand(above)
+    if not (above.free_symbols and below.xreplace(numbers)):
+        return sympy.Lt(drift, 0)
+
+    grouped: dict[Tree, Tree] = defaultdict(lambda: sympy.S.Zero)
+    for term in sympy.Add.make_args(above):
+        outer, inner = term.as_independent(*below.free_symbols, as_Add=False)
+        number, outer = outer.as_coeff_Mul()
+        grouped[outer] += number * inner
+    as_rates = [outer * sympy.factor(inner / below) for outer, inner in grouped.items()]
+
+    terms = sympy.Add.make_args(above * sympy.sign(below.xreplace(numbers)))
+    common = abs(terms[0].as_coeff_Mul()[0])
+    if (
+        len(terms) > 1
+        and (shared := sympy.gcd_list([t.as_coeff_Mul()[1] for t in terms])).xreplace(numbers) > 0
+    ):
+        common *= shared
+    cleared = [term / common for term in sympy.Add.make_args(sympy.expand(sympy.Add(*terms)))]
+
+    def sides(parts: list[Tree]) -> Tree:
+        parts = [_without_noise(part, inexact=True) for part in parts]
+        up = sympy.Add(*(part for part in parts if part.xreplace(numbers) > 0))
+        return sympy.Lt(up, up - sympy.Add(*parts))
+
+    return min(sides(as_rates), sides(cleared), key=_length)
+
+
+def _length(condition: Tree) -> tuple[bool, int]:
+    """A bound on one parameter reads best, and after that the shortest form."""
+    return not any(side.is_Symbol for side in condition.args), int(sympy.count_ops(condition))
+
+
+def _without_noise(tree: Tree, inexact: bool = False) -> Tree:
+    """Entries that were computed in floating point bring fractions of many meaningless digits."""
+
+    def shortened(number: Tree) -> Tree:
+        simple = number.limit_denominator(10_000)
+        if abs(simple - number) < 1e-13 * abs(number):
+            return simple
+        return sympy.Float(number, 14) if inexact else number
+
+    return tree.xreplace({n: shortened(n) for n in tree.atoms(sympy.Rational) if n.q > 10**6})

@@ -1,0 +1,50 @@
+"""A multi-server loss system whose customers may serve themselves and then come back.
+
+From Klimenok, Chakravarthy and Dudin, "A multi-server Markovian queueing model with primary and
+secondary services". A MAP feeds N servers, and a primary customer who finds them busy is lost.
+After its service (rate mu1) it goes with probability eta to self-service (rate kappa each), and
+returns for a secondary service (rate mu2). If all servers are busy then, it joins an orbit of size
+M, and retries at rate alpha. If the orbit is full too, it is lost with probability q, and otherwise
+stays in self-service.
+"""
+
+import ctmc
+
+ARRIVALS = ctmc.MAP([[-6.5, 0.5], [0.1, -1.1]], [[5.8, 0.2], [0.05, 0.95]])
+
+
+def model(arrivals: ctmc.MAP = ARRIVALS, **parameters: float) -> ctmc.Model:
+    """The system, fed by the MAP `arrivals`."""
+    m = ctmc.Model("self_service")
+    N = m.parameter("N", 3, low=1)
+    M = m.parameter("M", 2, low=0)
+    mu1, mu2, kappa, alpha = m.parameters(mu1=1.0, mu2=1.5, kappa=0.4, alpha=0.8)
+    eta = m.parameter("eta", 0.6, low=0, high=1)
+    q = m.parameter("q", 0.3, low=0, high=1)
+
+    away = m.variable("self_service")
+    orbit = m.variable("orbit", high=M)
+    primary = m.service("primary", ctmc.PhaseType.exponential(rate=mu1), servers=N)
+    secondary = m.service("secondary", ctmc.PhaseType.exponential(rate=mu2), servers=N)
+    calls = m.arrivals("calls", arrivals)
+    free = primary.busy + secondary.busy < N
+
+    m.rule("admit", on=calls, when=free, start=primary)
+    m.rule("turn_away", on=calls, when=~free)
+    m.rule("leave", on=primary, probability=1 - eta)
+    m.rule("go_away", on=primary, probability=eta, to={away: away + 1})
+
+    back = {away: away - 1}
+    m.rule("return", rate=kappa * away, when=free, to=back, start=secondary)
+    m.rule("orbit", rate=kappa * away, when=[~free, orbit < M], to=back | {orbit: orbit + 1})
+    m.rule("give_up", rate=kappa * away * q, when=[~free, orbit == M], to=back)
+    m.rule("retry", rate=alpha * orbit, when=free, to={orbit: orbit - 1}, start=secondary)
+    m.rule("leave", on=secondary)
+
+    m.measure("loss_primary", ctmc.flow("turn_away") / ctmc.flow("admit", "turn_away"))
+    m.measure("loss_secondary", ctmc.flow("give_up") / ctmc.flow("go_away"))
+    m.measure("orbit_entry", ctmc.flow("orbit") / ctmc.flow("go_away"))
+    m.measure("throughput", ctmc.flow("leave"))
+    m.measure("mean_self_service", ctmc.mean(away))
+    m.measure("mean_orbit", ctmc.mean(orbit))
+    return m.at(**parameters)
