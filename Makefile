@@ -7,7 +7,7 @@ demo: .venv/installed-base
 	$(BIN)/ctmc solve vacation_pool
 
 test: .venv/installed-test
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses=2
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -17,6 +17,7 @@ lint: .venv/installed-lint
 
 # PRISM is a folder that holds kanban.sm and tandem.sm of the PRISM benchmark suite.
 benchmark: .venv/installed-benchmark
+	$(BIN)/python -m benchmarks.proofs
 	$(BIN)/python -m benchmarks.blocks
 	$(BIN)/python -m benchmarks.storm "$(PRISM)"
 

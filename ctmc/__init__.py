@@ -1,5 +1,7 @@
 """Continuous-time Markov models: declare the variables and rules once, then ask questions."""
 
+from ctmc.analysis.exact import ExactSolution, solve_exact
+from ctmc.analysis.proofs import check_balance, insensitivity, product_form
 from ctmc.analysis.report import Report
 from ctmc.analysis.solution import Solution
 from ctmc.analysis.solve import solve
@@ -17,11 +19,13 @@ from ctmc.language.functions import (
     factorial,
     floor,
     flow,
+    function,
     log,
     max,
     mean,
     min,
     probability,
+    product,
     sqrt,
     table,
     where,
@@ -31,6 +35,7 @@ from ctmc.language.phase_type import PhaseType
 from ctmc.solvers.direct import Direct
 from ctmc.solvers.gmres import GMRES
 from ctmc.solvers.gth import GTH
+from ctmc.symbolic.proof import Proof
 
 __all__ = [
     "BMAP",
@@ -42,6 +47,7 @@ __all__ = [
     "ConvergenceError",
     "Direct",
     "Error",
+    "ExactSolution",
     "Expression",
     "InputError",
     "LevelChain",
@@ -49,16 +55,20 @@ __all__ = [
     "Model",
     "ModelError",
     "PhaseType",
+    "Proof",
     "Report",
     "Solution",
     "Stability",
     "UnstableError",
     "build",
     "ceil",
+    "check_balance",
     "exp",
     "factorial",
     "floor",
     "flow",
+    "function",
+    "insensitivity",
     "kron",
     "kron_sum",
     "log",
@@ -66,7 +76,10 @@ __all__ = [
     "mean",
     "min",
     "probability",
+    "product",
+    "product_form",
     "solve",
+    "solve_exact",
     "sqrt",
     "stability",
     "table",

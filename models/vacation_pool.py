@@ -46,3 +46,23 @@ def model(**parameters: float) -> ctmc.Model:
     m.measure("busy", ctmc.mean(busy))
     m.measure("empty", ctmc.probability(n == 0))
     return m.at(**parameters)
+
+
+def birth_death(**parameters: float) -> ctmc.Model:
+    """The paper's own chain: the limit regime with mu12 = mu2, in one variable."""
+    m = ctmc.Model("vacation_pool, birth-death")
+    lam1, mu1, mu2 = m.parameters(lam1=18.0, mu1=10.0, mu2=5.0)
+    p = m.parameter("p", 0.1, low=0, high=1)
+    N1 = m.parameter("N1", 2, low=1)
+    C = m.parameter("C", 0, low=0)
+
+    n = m.variable("n")
+    busy = ctmc.min(n, N1)
+    m.rule("arrive", rate=lam1, to={n: n + 1})
+    m.rule("serve", rate=mu1 * busy, to={n: n - 1})
+    m.rule("help", rate=p * mu2, when=n > N1 + C, to={n: n - 1})
+
+    m.measure("queue", ctmc.mean(n - busy))
+    m.measure("busy", ctmc.mean(busy))
+    m.measure("empty", ctmc.probability(n == 0))
+    return m.at(**parameters)

@@ -3,8 +3,10 @@
 from fractions import Fraction
 
 import numpy as np
+import sympy
 
 import ctmc
+from ctmc.language.model import definition_of
 
 METHODS = ["auto", "gth", "direct", "gmres"]
 
@@ -111,3 +113,15 @@ def ph_queue(arrivals, duration):
     m.rule("next", on=desk, when=waiting > 0, to={waiting: waiting - 1}, start=desk)
     m.measure("waiting", ctmc.mean(waiting))
     return m
+
+
+def weights_on(weight, model, states):
+    """A SymPy weight at the model's own values, normalised over some rows of named states."""
+    values = {
+        symbol: sympy.nsimplify(value) for symbol, value in definition_of(model).values.items()
+    }
+    found = []
+    for row in zip(*states.values(), strict=True):
+        state = {sympy.Symbol(name): int(value) for name, value in zip(states, row, strict=True)}
+        found.append(float(weight.xreplace(values).subs(state).doit()))
+    return np.array(found) / sum(found)

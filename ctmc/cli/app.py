@@ -8,6 +8,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import ctmc
+from ctmc.analysis.proofs import SECONDS
 from ctmc.analysis.report import report_rows
 from ctmc.analysis.solve import METHODS
 from ctmc.analysis.verdict import stability_rows
@@ -16,6 +17,7 @@ from ctmc.cli.output import print_json, print_rows
 from ctmc.cli.sources import catalogue_module, catalogue_names, load_model
 from ctmc.language.model import definition_of
 from ctmc.language.printing import spell
+from ctmc.symbolic.proof import proof_rows
 
 _NO_ANSWER, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -120,6 +122,29 @@ def stability(source: Source, parameters: Parameters = None, as_json: AsJson = F
     else:
         print_rows(stability_rows(verdict), title=model.name)
     if verdict.stable is None:
+        raise typer.Exit(_NO_ANSWER)
+
+
+@app.command()
+def product_form(
+    source: Source,
+    parameters: Parameters = None,
+    seconds: Annotated[float, typer.Option(help="The time allowed for the algebra.")] = SECONDS,
+    latex: Annotated[bool, typer.Option("--latex", help="Print LaTeX.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Find and prove a product form, or refute one."""
+    if latex and as_json:
+        raise ctmc.InputError("--latex and --json do not go together. Keep one.")
+    model = load_model(source, assignments(parameters, "--parameter"))
+    proof = ctmc.product_form(model, seconds=seconds)
+    if as_json:
+        print_json(asdict(proof))
+    elif latex:
+        print(proof.latex())
+    else:
+        print_rows(((label, str(value)) for label, value in proof_rows(proof)), title=model.name)
+    if proof.verdict == "unknown":
         raise typer.Exit(_NO_ANSWER)
 
 

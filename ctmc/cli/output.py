@@ -31,8 +31,8 @@ def print_rows(rows: Iterable[tuple[str, str]], title: str | None = None) -> Non
 
 
 def print_json(value: object) -> None:
-    """Strict JSON, in which a number that is not finite is null."""
-    print(json.dumps(_finite(value), indent=2, allow_nan=False))
+    """Strict JSON, in which a number that is not finite is null and a formula is text."""
+    print(json.dumps(_finite(value), indent=2, allow_nan=False, default=str))
 
 
 def _finite(value: Any) -> Any:

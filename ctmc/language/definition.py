@@ -1,7 +1,7 @@
 """A model as every analysis reads it: plain, unchanging records of SymPy trees."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import sympy
@@ -76,6 +76,7 @@ class Rule:
     rate: Tree
     guard: Tree
     updates: tuple[tuple[Tree, Tree], ...]
+    ends: str | None = None  # the service whose completion this is
 
     @property
     def guarded_rate(self) -> Tree:
@@ -91,6 +92,7 @@ class Dynamics:
     rules: tuple[Rule, ...]
     silent: frozenset[str] = frozenset()  # declared rules that can never fire
     general: tuple[str, ...] = ()  # services whose durations are not phase-type
+    services: Mapping[str, tuple[Tree, ...]] = field(default_factory=dict)  # their phase counts
 
     @cached_property
     def symbols(self) -> tuple[Tree, ...]:

@@ -1,7 +1,7 @@
 """The functions that may appear in expressions and in measures."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,12 +22,12 @@ from ctmc.language.expression import (
 from ctmc.language.nodes import Flow, Mean, Table, Where
 
 
-def _extreme(function: Any, values: tuple[Any, ...]) -> Expression:
+def _extreme(kind: Any, values: tuple[Any, ...]) -> Expression:
     if len(values) == 1 and isinstance(values[0], Iterable) and not isinstance(values[0], str):
         values = tuple(values[0])
     if not values:
-        raise ModelError(f"ctmc.{function.__name__.lower()} needs at least one value.")
-    return apply(unevaluated(function), *values)
+        raise ModelError(f"ctmc.{kind.__name__.lower()} needs at least one value.")
+    return apply(unevaluated(kind), *values)
 
 
 def min(*values: Operand | Iterable[Operand]) -> Expression:
@@ -96,6 +96,26 @@ def ceil(x: Operand) -> Expression:
 def factorial(x: Operand) -> Expression:
     """The factorial of a whole number: `rate=lam / ctmc.factorial(n)`. It overflows above 170."""
     return apply(lambda tree: sympy.factorial(tree, evaluate=False), x)
+
+
+def function(name: str) -> Callable[..., Expression]:
+    """An undefined positive function, for proofs only: `rate=ctmc.function("g")(y)`."""
+    if not (isinstance(name, str) and name.isascii() and name.isidentifier()):
+        raise ModelError(f"The name of a function must be one word, not {name!r}.")
+    return lambda *arguments: apply(sympy.Function(name), *arguments)
+
+
+def product(term: Callable[[Expression], Operand], low: Operand, high: Operand) -> Expression:
+    """The product of `term(k)` for k from low to high, both included, for a weight in a proof.
+
+    For example `ctmc.product(lambda k: lam / ctmc.min(k, c), 1, n)`.
+    """
+    if not callable(term):
+        raise ModelError("ctmc.product takes a function of the index, such as lambda k: 1 / k.")
+    index = sympy.Dummy("k")
+    return apply(
+        lambda f, a, b: sympy.Product(f, (index, a, b)), term(Expression(index)), low, high
+    )
 
 
 def mean(x: Operand) -> Expression:

@@ -8,14 +8,14 @@ no rule takes becomes a rule too, since the event happens all the same.
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import sympy
 from sympy.core.symbol import Str
 
 from ctmc.errors import ModelError
-from ctmc.language.definition import Rule
+from ctmc.language.definition import Dynamics, Rule, Variable
 from ctmc.language.matrices import trees_of
 from ctmc.language.nodes import Checked, Rest, Table, Tree, Where
 from ctmc.language.printing import spell
@@ -55,11 +55,29 @@ def lowered(declared: Declared) -> list[Rule]:
         for service, count in declared.starts:
             ways = [new for way in ways for new in _started(way, service, count.xreplace(size))]
             _require_few(len(ways), service)
-        rules += [rule_of(rule.name, way) for way in ways]
+        rules += [rule_of(rule.name, way, source) for way in ways]
     return rules
 
 
-def own_rules(source: Source, declared: Sequence[Declared]) -> list[Rule]:
+def dynamics_of(
+    variables: Iterable[Variable],
+    rules: Sequence[Rule],
+    sources: Mapping[str, Source],
+    declared: Sequence[Declared],
+) -> Dynamics:
+    """The lowered rules, and with them what the sources do by themselves."""
+    rules = [*rules, *(rule for s in sources.values() for rule in _own_rules(s, declared))]
+    services = {name: s for name, s in sources.items() if isinstance(s, Service)}
+    return Dynamics(
+        tuple(variables),
+        tuple(rules),
+        silent=frozenset({entry.rule.name for entry in declared} - {rule.name for rule in rules}),
+        general=tuple(name for name, service in services.items() if service._general is not None),
+        services={name: tuple(p._tree for p in s.phases) for name, s in services.items()},
+    )
+
+
+def _own_rules(source: Source, declared: Sequence[Declared]) -> list[Rule]:
     """What a source does by itself: change phase, and fire with no rule to take the event."""
     name = source._origin.name
     rules = [rule_of(f"{name}.move", event) for event in source._inner_moves()]
@@ -76,7 +94,7 @@ def own_rules(source: Source, declared: Sequence[Declared]) -> list[Rule]:
         )
         rest = Rest(taken)
         share = Checked(rest, sympy.Ge(rest, 0, evaluate=False), excess) if takers else 1
-        rules.append(rule_of(f"{name}.untaken", replace(event, rate=event.rate * share)))
+        rules.append(rule_of(f"{name}.untaken", replace(event, rate=event.rate * share), source))
     return rules
 
 

@@ -19,7 +19,7 @@ from ctmc.language.expression import (
     expression_for,
     number_tree,
 )
-from ctmc.language.lowering import Declared, lowered, own_rules
+from ctmc.language.lowering import Declared, dynamics_of, lowered
 from ctmc.language.matrices import Matrix, at_values
 from ctmc.language.nodes import Tree
 from ctmc.language.phase_type import PhaseType
@@ -46,6 +46,7 @@ class Model:
         self._scope = Scope(name)
         self._sources: dict[str, Source] = {}
         self._environments: dict[str, Matrix] = {}
+        self._environment_rules: dict[str, list[Rule]] = {}
         self._declared: list[Declared] = []
         self._rules: list[Rule] = []
         self._measures: dict[str, Tree] = {}
@@ -89,7 +90,7 @@ class Model:
         variable = self.variable(name, high=len(matrix) - 1, initial=initial)
         self._environments[name] = matrix
         moves = sources.phase_moves(matrix, variable._tree, sympy.S.One, diagonal=False)
-        self._rules += [sources.rule_of(f"{name}.move", move) for move in moves]
+        self._environment_rules[name] = [sources.rule_of(f"{name}.move", move) for move in moves]
         return variable
 
     def arrivals(self, name: str, process: ArrivalProcess, *, speed: Operand = 1) -> Arrivals:
@@ -211,21 +212,10 @@ class Model:
 
     def _settled_dynamics(self) -> Dynamics:
         if self._dynamics is None:
-            rules = self._rules + [
-                rule
-                for source in self._sources.values()
-                for rule in own_rules(source, self._declared)
-            ]
-            declared = {entry.rule.name for entry in self._declared}
-            self._dynamics = Dynamics(
-                tuple(self._scope.variables.values()),
-                tuple(rules),
-                silent=frozenset(declared - {rule.name for rule in rules}),
-                general=tuple(
-                    name
-                    for name, source in self._sources.items()
-                    if isinstance(source, Service) and source._general is not None
-                ),
+            rules = [rule for moves in self._environment_rules.values() for rule in moves]
+            variables = self._scope.variables.values()
+            self._dynamics = dynamics_of(
+                variables, rules + self._rules, self._sources, self._declared
             )
         return self._dynamics
 

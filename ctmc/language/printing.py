@@ -56,6 +56,9 @@ class _Printer(StrPrinter):  # type: ignore[misc]
         name = "ceil" if isinstance(tree, sympy.ceiling) else type(tree).__name__.lower()
         return self._call(name, *tree.args)
 
+    def _print_AppliedUndef(self, tree: Tree) -> str:
+        return self._call(type(tree).__name__, *tree.args)
+
     _print_Min = _print_Max = _print_Function
 
 

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
+from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import BooleanAtom
 
 from ctmc.errors import ModelError
@@ -155,6 +156,8 @@ class Program:
             return self._constant(Fraction(tree.p, tree.q))
         if tree.is_Atom:
             return self._constant(float(tree) if tree.is_real else math.nan)
+        if isinstance(tree, AppliedUndef | sympy.Product):
+            raise ModelError(f"{tree} can be used in proofs only. To solve, give it a formula.")
         if tree.is_Add:
             return self._sum(tree)
         if tree.is_Mul or (tree.is_Pow and tree.exp.is_Number and tree.exp < 0):

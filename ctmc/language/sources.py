@@ -125,8 +125,9 @@ def phase_moves(matrix: Matrix, phase: Tree, speed: Tree, diagonal: bool = True)
             yield Event(Table(phase, *column) * speed, updates={phase: sympy.Integer(into)})
 
 
-def rule_of(name: str, event: Event) -> Rule:
-    return Rule(name, event.rate, event.guard, tuple(event.updates.items()))
+def rule_of(name: str, event: Event, taken_from: Source | None = None) -> Rule:
+    ends = taken_from._origin.name if isinstance(taken_from, Service) else None
+    return Rule(name, event.rate, event.guard, tuple(event.updates.items()), ends)
 
 
 def new_arrivals(scope: Scope, name: str, process: object, speed: object) -> Arrivals:

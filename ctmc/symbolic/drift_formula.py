@@ -8,17 +8,18 @@ depend is fixed at its value.
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
-from sympy.polys.fields import sfield
 
 from ctmc.language.asymptotics import FarForm, exact_values, leading_term
 from ctmc.language.definition import Definition
 from ctmc.language.nodes import Tree
+from ctmc.symbolic.algebra import in_lowest_terms, stationary_weights
+from ctmc.symbolic.budget import Unsupported
 
 _MOST_PHASES = 80
-# Exact elimination can swell without limit, and a formula this long would help nobody.
+# A longer formula would help nobody.
 _MOST_TERMS = 60
 
 
@@ -37,10 +38,6 @@ class _Move(NamedTuple):
     degree: int
 
 
-class _Unreadable(Exception):
-    """No short formula can be found."""
-
-
 def drift_formula(
     definition: Definition, name: str, width: int, states: Sequence[Sequence[int]]
 ) -> Formula | None:
@@ -52,7 +49,7 @@ def drift_formula(
             if not deciding:
                 return Formula(_mean_drift(moves, len(states)), frozenset(fixed))
             fixed |= deciding
-    except _Unreadable:
+    except Unsupported:
         pass
     return None
 
@@ -87,7 +84,7 @@ def _read_moves(
         for rule in dynamics.rules:
             term = leading_term(form.of(rule.guarded_rate), level)
             if term is None:
-                raise _Unreadable
+                raise Unsupported
             if term[0].xreplace(numbers) == 0:
                 dormant.append(term)
                 continue
@@ -113,7 +110,7 @@ def _read_moves(
         }
         deciding |= form.decided_by
     if any(move.target < 0 for move in moves) and not deciding:
-        raise _Unreadable
+        raise Unsupported
     return moves, deciding
 
 
@@ -123,51 +120,15 @@ def _sizes(offsets: Sequence[Tree]) -> set[Tree]:
 
 def _mean_drift(moves: list[_Move], size: int) -> Tree:
     """Per unit of time if some phase is left at a bounded rate, and otherwise per jump."""
-    field, elements = sfield(
-        [_without_noise(move.rate) for move in moves] + [move.step for move in moves]
-    )
-    rates, steps = elements[: len(moves)], elements[len(moves) :]
-    matrix: list[dict[int, Any]] = [defaultdict(lambda: field.zero) for _ in range(size)]
-    for move, rate in zip(moves, rates, strict=True):
-        if move.source != move.target:
-            matrix[move.source][move.target] += rate
-    weights = _stationary_weights(matrix, field.one)
-    flows = [weights[move.source] * rate for move, rate in zip(moves, rates, strict=True)]
-    drift = _total([flow * step for flow, step in zip(flows, steps, strict=True)])
+    moves = [move._replace(rate=_without_noise(move.rate)) for move in moves]
+    weights = stationary_weights(size, [(m.source, m.target, m.rate) for m in moves], _MOST_TERMS)
+    flows = [weights[move.source] * move.rate for move in moves]
+    drift = sympy.Add(*(flow * move.step for flow, move in zip(flows, moves, strict=True)))
     slow = sorted({move.source for move in moves if move.degree == 0})
     timed = slow and min(move.degree for move in moves) == 0
-    return _short(drift / _total([weights[phase] for phase in slow] if timed else flows)).as_expr()
-
-
-def _stationary_weights(matrix: list[dict[int, Any]], one: Any) -> list[Any]:
-    """GTH elimination, in rational functions."""
-    for last in range(len(matrix) - 1, 0, -1):
-        onward = {target: rate for target, rate in matrix[last].items() if target < last}
-        leaving = _total(list(onward.values()))
-        for source, row in enumerate(matrix[:last]):
-            if last in row:
-                row[last] = _short(row[last] / leaving)
-                for target, rate in onward.items():
-                    if target != source:
-                        row[target] = _short(row[target] + row[last] * rate)
-    weights = [one]
-    for phase in range(1, len(matrix)):
-        rows = zip(weights, matrix, strict=False)
-        weights.append(_total([weight * row[phase] for weight, row in rows if phase in row]))
-    return weights
-
-
-def _total(elements: list[Any]) -> Any:
-    total = elements[0]
-    for element in elements[1:]:
-        total = _short(total + element)
-    return total
-
-
-def _short(element: Any) -> Any:
-    if len(element.numer) + len(element.denom) > _MOST_TERMS:
-        raise _Unreadable
-    return element
+    return in_lowest_terms(
+        drift / sympy.Add(*([weights[phase] for phase in slow] if timed else flows))
+    )
 
 
 def as_inequality(drift: Tree, values: Mapping[Tree, float]) -> Tree:

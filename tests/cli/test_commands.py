@@ -128,3 +128,14 @@ def test_stability(run):
     assert (result["stable"], result["condition"]) == (True, "load < 1")
     status, out, _ = run("stability", "retrial", "-p", "c=2", "-p", "load=1")
     assert (status, "undecided" in out) == (1, True)
+
+
+def test_product_form(run):
+    status, out, _ = run("product-form", "environment_loss")
+    assert status == 0
+    assert "out by finish0 = in by admit0" in out
+    assert r"\frac{a}{\tau_{0}}" in run("product-form", "environment_loss", "--latex")[1]
+    result = json.loads(run("product-form", "tandem", "-p", "c=2", "--json")[1])
+    assert (result["verdict"], result["holds"]) == ("refuted", False)
+    assert len(result["witness"]["states"]) == 4
+    assert run("product-form", "jackson", "--seconds", "0.01")[0] == 1

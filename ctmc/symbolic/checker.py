@@ -1,0 +1,205 @@
+"""Checks a weight against balance equations in every state. Every proof comes from here.
+
+A system of few states is checked state by state, and any other region by region.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import sympy
+from sympy.core.function import AppliedUndef
+
+from ctmc.errors import InputError
+from ctmc.language.definition import format_state
+from ctmc.language.nodes import Tree
+from ctmc.symbolic.algebra import Rationalised
+from ctmc.symbolic.budget import Unsupported
+from ctmc.symbolic.cases import plain
+from ctmc.symbolic.conditions import Conditions
+from ctmc.symbolic.equations import Equation
+from ctmc.symbolic.identities import Gap, gaps, require_defined
+from ctmc.symbolic.proof import Proof, Witness
+from ctmc.symbolic.reach import Reach, State, moved
+from ctmc.symbolic.system import System
+
+_MOST_GAPS = 64
+_TRIED_POINTS = 6
+_SAMPLED_STATES = 40
+
+
+class Checker:
+    def __init__(self, system: System, reach: Reach, weight: Tree) -> None:
+        self._system, self._reach = system, reach
+        self._given, self._weight = weight, system.read(weight)
+        self._weights: dict[State, Tree] = {}
+
+    def require_sensible(self) -> None:
+        """Refuse a weight that is plainly no measure: undefined, of both signs, or zero."""
+        values = {}
+        for state in self._reach.first[: None if self._reach.is_listed else _SAMPLED_STATES]:
+            value = self._weight_at(state).xreplace(self._system.numbers)
+            if value.has(sympy.nan, sympy.zoo, sympy.oo, sympy.I) or value.is_negative:
+                text = format_state(self._system.definition.dynamics.names, state)
+                raise InputError(f"The weight is {value} in state {text}. It must be 0 or more.")
+            values[state] = value
+        if not any(value != 0 for value in values.values()):
+            raise InputError(
+                "The weight is zero in the states near the start. Give it a value there."
+            )
+
+    def check(self, equations: Sequence[Equation]) -> Proof:
+        """With sizes as symbols, the verdict is only ever "proved" or "unknown"."""
+        system = self._system
+        shown = plain(self._given.xreplace(system.fixed))
+        base = Proof("unknown", None, "", shown, system.scope, tuple(map(str, equations)))
+        if self._reach.is_listed and not system.sizes:
+            where = f"each of the {len(self._reach.first):,} states"
+            conditions, witness, necessary = self._by_state(equations)
+        else:
+            where = "every region of the state space"
+            require_defined(system, self._weight)
+            found = ((eq, gap) for eq in equations for gap in gaps(system, self._weight, eq))
+            failed = list(islice(found, 1 if system.sizes else _MOST_GAPS))
+            found.close()
+            if failed and system.sizes:
+                return replace(base, reason="the equations do not hold for all sizes")
+            conditions, witness, necessary = self._by_region(failed)
+
+        if conditions is None:
+            return replace(base, verdict="proved", holds=True, reason=f"balance holds in {where}")
+        if conditions.are_possible():
+            holds = False if witness is not None and _differs(witness, system) else None
+            return replace(
+                base,
+                verdict="conditional",
+                holds=True if conditions.hold_at_values() else holds,
+                reason=f"given the conditions, balance holds in {where}",
+                conditions=conditions.as_equations(),
+                necessary=necessary,
+                witness=witness if holds is False else None,
+            )
+        if witness is not None and (necessary or _differs(witness, system)):
+            reason = "balance fails in a reachable state"
+            return replace(base, verdict="refuted", holds=False, reason=reason, witness=witness)
+        reason = "balance could not be shown in some region, and fails in no state found reachable"
+        return replace(base, reason=reason)
+
+    def residuals(self, equations: Sequence[Equation]) -> Iterator[tuple[Equation, State, Tree]]:
+        """Flow out minus flow in, in each listed state in which that is not zero."""
+        for state in self._reach.first:
+            for equation in equations:
+                residual = sympy.Add(
+                    *(
+                        s * side
+                        for s, side in zip((1, -1), self._sides(equation, state), strict=True)
+                    )
+                )
+                if not Rationalised(residual).vanishes():
+                    yield equation, state, residual
+
+    def _by_state(
+        self, equations: Sequence[Equation]
+    ) -> tuple[Conditions | None, Witness | None, bool]:
+        conditions, witness = Conditions(self._system.numbers), None
+        for equation, state, residual in self.residuals(equations):
+            conditions.add(residual)
+            if witness is None or not _differs(witness, self._system):
+                witness = self._witness(equation, state)
+            elif conditions.contradictory:
+                break
+        return (None if witness is None else conditions), witness, True
+
+    def _by_region(
+        self, failed: list[tuple[Equation, Gap]]
+    ) -> tuple[Conditions | None, Witness | None, bool]:
+        """Sample states give conditions that are needed. If those leave a residual standing, it
+        is enough that each of its coefficients vanishes."""
+        if not failed:
+            return None, None, True
+        system, witness = self._system, None
+        enough, needed, demands = Conditions(system.numbers), Conditions(system.numbers), []
+        for equation, gap in failed:
+            for state in self._reachable_in(equation, gap):
+                found = self._witness(equation, state)
+                needed.add(found.left - found.right)
+                if witness is None and _differs(found, system):
+                    witness = found
+            if witness is not None and needed.contradictory:
+                return needed, witness, True
+            demands += self._coefficients(gap.residual)
+        if len(failed) == _MOST_GAPS:
+            enough.add(sympy.S.One)
+            return enough, witness, False
+        values = needed.substitution()
+        rest = (Rationalised(gap.residual.xreplace(values), system.whole) for _, gap in failed)
+        if values and not needed.contradictory and all(form.vanishes() for form in rest):
+            return needed, witness, True
+        for demand in demands:
+            enough.add(demand)
+        return enough, witness, not needed.contradictory and all(map(needed.imply, demands))
+
+    def _coefficients(self, residual: Tree) -> list[Tree]:
+        form, variables = Rationalised(residual, self._system.whole), set(self._system.variables)
+        numerator = form.numerator()
+        if numerator is None:
+            return [sympy.S.One]
+        moving = {
+            symbol
+            for symbol in numerator.free_symbols
+            if (node := form.meanings.get(symbol, symbol)).free_symbols & variables
+            and not isinstance(node, AppliedUndef)
+        }
+        if any(isinstance(n, AppliedUndef) and n.free_symbols for n in form.meanings.values()):
+            # An undefined function can make up for anything, so the whole of it is the condition.
+            return [numerator.xreplace(form.meanings)]
+        order = sorted(moving, key=sympy.default_sort_key)
+        parts = sympy.Poly(numerator, *order).coeffs() if order else [numerator]
+        return [part.xreplace(form.meanings) for part in parts]
+
+    def _reachable_in(self, equation: Equation, gap: Gap) -> Iterator[State]:
+        """A few states of a region that are reachable, as are all that flow into them."""
+        region, variables = self._system.region, self._system.variables
+        tried: list[Tree] = []
+        for _ in range(_TRIED_POINTS):
+            with region.within(*gap.tests, *tried[-1:]):
+                state = region.point()
+            if state is None:
+                return
+            tried.append(sympy.Add(*variables) - sum(state) - 1)
+            sources = [moved(state, move.step, -1) for move in equation.into]
+            inside = [
+                s
+                for s in sources
+                if all(self._system.at(t, s) >= 0 for t in self._system.invariants)
+            ]
+            if not all(map(self._reach.reaches, [state, *inside])):
+                return
+            yield state
+
+    def _weight_at(self, state: State) -> Tree:
+        if state not in self._weights:
+            self._weights[state] = self._system.at(self._weight, state)
+        return self._weights[state]
+
+    def _sides(self, equation: Equation, state: State) -> tuple[Tree, Tree]:
+        system, inflows = self._system, []
+        for move in equation.into:
+            source = moved(state, move.step, -1)
+            if self._reach.has_found(source):
+                inflows.append(self._weight_at(source) * system.at(move.rate, source))
+        outflow = sympy.Add(*(system.at(move.rate, state) for move in equation.out))
+        return self._weight_at(state) * outflow, sympy.Add(*inflows)
+
+    def _witness(self, equation: Equation, state: State) -> Witness:
+        names = self._system.definition.dynamics.names
+        left, right = map(sympy.factor, self._sides(equation, state))
+        return Witness((dict(zip(names, state, strict=True)),), str(equation), left, right)
+
+
+def _differs(witness: Witness, system: System) -> bool:
+    """Whether the two sides differ at the model's own values."""
+    gap = (witness.left - witness.right).xreplace(system.numbers)
+    if gap.has(sympy.nan, sympy.zoo):
+        raise Unsupported(f"the weight or a rate is undefined near {dict(witness.state)}")
+    return bool(gap.is_number and not gap.atoms(AppliedUndef) and gap.equals(0) is False)

@@ -1,0 +1,146 @@
+"""The kinds of balance: in each state, the flow out by some moves equals the flow in by some."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import sympy
+
+from ctmc.errors import InputError, suggestion
+from ctmc.language.asymptotics import factors_of
+from ctmc.language.nodes import Tree
+from ctmc.symbolic.budget import Unsupported
+from ctmc.symbolic.system import Move, System
+
+Kind = str | Sequence[Sequence[str]] | Mapping[str, Sequence[str]]
+KINDS = ("global", "detailed", "partial", "restricted")
+
+
+class Equation(NamedTuple):
+    label: str
+    out: list[Move]
+    into: list[Move]
+
+    def __str__(self) -> str:
+        out, into = (
+            ", ".join(dict.fromkeys(move.rule.name for move in moves)) or "nothing"
+            for moves in (self.out, self.into)
+        )
+        return f"{self.label}: out by {out} = in by {into}"
+
+
+def equations_of(system: System, kind: Kind) -> list[Equation]:
+    moves = [move for move in system.moves if any(move.step)]
+    everything = Equation("global", moves, moves)
+    if not isinstance(kind, str):
+        return _of_groups(system, kind, everything)
+    if kind == "global":
+        return [everything]
+    if kind == "restricted":
+        return restricted(system, services_of(system, declared_only=False))
+    if kind == "detailed":
+
+        def pair(move: Move, side: int) -> str:
+            return f"detailed, step {_amounts(system, [side * k for k in move.step], signed=True)}"
+
+        return grouped(moves, lambda move: pair(move, 1), lambda move: pair(move, -1))
+
+    def station(move: Move, side: int) -> str:
+        """What a move takes from, or adds to, the variables that count."""
+        changed = [v for v, k in zip(system.variables, move.step, strict=True) if k]
+        if set(changed) <= system.assigned:
+            return f"environment {', '.join(map(str, changed))}"
+        steps = zip(system.variables, move.step, strict=True)
+        amounts = _amounts(
+            system, [0 if v in system.assigned else max(side * k, 0) for v, k in steps]
+        )
+        return f"station {amounts}" if amounts else "outside"
+
+    return grouped(moves, lambda move: station(move, -1), lambda move: station(move, 1))
+
+
+def grouped(
+    moves: Iterable[Move], leaves: Callable[[Move], Hashable], enters: Callable[[Move], Hashable]
+) -> list[Equation]:
+    """One equation for each label. Together they add up to global balance."""
+    found: dict[Hashable, Equation] = {}
+    for move in moves:
+        found.setdefault(leaves(move), Equation(str(leaves(move)), [], [])).out.append(move)
+        found.setdefault(enters(move), Equation(str(enters(move)), [], [])).into.append(move)
+    return list(found.values())
+
+
+def _amounts(system: System, step: Sequence[int], signed: bool = False) -> str:
+    pairs = [(v, k) for v, k in zip(system.variables, step, strict=True) if k]
+    if signed:
+        return " ".join(f"{v}{k:+d}" for v, k in pairs)
+    return " + ".join(f"{v}" if k == 1 else f"{k} {v}" for v, k in pairs)
+
+
+def checked_kind(kind: object, rules: Iterable[str]) -> None:
+    if isinstance(kind, str):
+        if kind not in KINDS:
+            raise InputError(f"{kind!r} is no kind of balance. {suggestion(kind, KINDS)}")
+        return
+    groups = list(kind.values()) if isinstance(kind, Mapping) else kind
+    if not (
+        isinstance(groups, list | tuple) and all(isinstance(g, list | tuple | set) for g in groups)
+    ):
+        raise InputError('Give groups of rules as lists of names: [["a", "b"], ["c", "d"]].')
+    known = list(rules)
+    for name in (name for group in groups for name in group if name not in known):
+        raise InputError(f"No rule is named {name!r}. {suggestion(name, known)}")
+
+
+def _of_groups(system: System, kind: Kind, everything: Equation) -> list[Equation]:
+    named = kind if isinstance(kind, Mapping) else {f"group {i}": g for i, g in enumerate(kind, 1)}
+    names = [name for group in named.values() for name in set(group)]
+    groups = {label: [m for m in everything.out if m.rule.name in g] for label, g in named.items()}
+    groups["the other rules"] = [move for move in everything.out if move.rule.name not in names]
+    found = [Equation(str(label), moves, moves) for label, moves in groups.items() if moves]
+    # Groups that overlap do not add up to global balance.
+    return found + [everything] * (len(names) > len(set(names)))
+
+
+def services_of(system: System, declared_only: bool) -> dict[str, Tree]:
+    """Each service's name and the variable that counts it.
+
+    A model that declares none has one for each counting variable; if `declared_only`, just for
+    those whose rate of falling has the count as a factor, so that each customer has a clock.
+    """
+    declared = system.definition.dynamics.services
+    if declared:
+        if any(len(counts) > 1 for counts in declared.values()):
+            raise Unsupported(
+                "restricted balance is for exponential services: see ctmc.insensitivity"
+            )
+        return {name: counts[0] for name, counts in declared.items()}
+    found = {}
+    for index, variable in enumerate(system.variables):
+        falls = [move.rule.rate for move in system.moves if move.step[index] < 0]
+        clocked = all(variable in sympy.Tuple(*factors_of(rate)).args for rate in falls)
+        if falls and variable not in system.assigned and (clocked or not declared_only):
+            found[variable.name] = variable
+    return found
+
+
+def restricted(system: System, services: Mapping[str, Tree]) -> list[Equation]:
+    """The flow out as a service ends equals the flow in as one starts; and likewise for the rest.
+
+    A move that ends one service and starts another of its kind counts on both sides.
+    """
+    declared = bool(system.definition.dynamics.services)
+
+    def label(move: Move, starting: bool) -> str:
+        names = []
+        for name, variable in services.items():
+            change = move.step[system.variables.index(variable)]
+            ended = int(move.rule.ends == name) if declared else max(-change, 0)
+            if change + ended < 0 or ended > 1:
+                raise Unsupported(f"rule {move.rule.name!r} cuts services of {name!r} short")
+            names += [name] * (change + ended if starting else ended)
+        if len(names) > 1:
+            raise Unsupported(f"rule {move.rule.name!r} starts or ends several services at once")
+        return f"service {names[0]}" if names else "the rest"
+
+    moves = [move for move in system.moves if any(move.step) or move.rule.ends in services]
+    return grouped(moves, lambda move: label(move, False), lambda move: label(move, True))

@@ -1,0 +1,129 @@
+"""Proves that a balance equation holds throughout a region, or finds the parts where it does not.
+
+The region is split on one undecided case at a time, until the equation is an identity of rational
+functions. Where a part is thin, as on a boundary, its equalities are substituted first.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import sympy
+
+from ctmc.language.nodes import Tree
+from ctmc.symbolic.algebra import Rationalised
+from ctmc.symbolic.budget import Unsupported
+from ctmc.symbolic.cases import If, Over, branches, provided
+from ctmc.symbolic.equations import Equation
+from ctmc.symbolic.regions import Region
+from ctmc.symbolic.system import Step, System
+
+# A variable with no more room than this is taken value by value.
+_FEW_VALUES = 6
+_LONGEST_STEP = 64
+
+
+class Gap(NamedTuple):
+    """Where `tests` are at least zero, flow out minus flow in is a multiple of `residual`."""
+
+    tests: tuple[Tree, ...]
+    residual: Tree
+
+
+def gaps(system: System, weight: Tree, equation: Equation) -> Iterator[Gap]:
+    steps = [move.step for move in equation.into]
+    touched = {v for step in steps for v, k in zip(system.variables, step, strict=True) if k}
+    # A factor that none of these moves changes is common to every term.
+    weight = sympy.Mul(*(f for f in sympy.Mul.make_args(weight) if f.free_symbols & touched))
+    terms = [weight * move.rate for move in equation.out]
+    for move in equation.into:
+        back = tuple(-k for k in move.step)
+        inside = [sympy.expand(system.shifted(test, back)) for test in system.invariants]
+        inflow = system.shifted(move.rate, back) * _shifted_weight(system, weight, back)
+        terms.append(-provided(inside, inflow))
+    yield from _split(system.region, sympy.Add(*terms), {})
+
+
+def require_defined(system: System, tree: Tree) -> None:
+    """Shifts of factorials and products are only right where those have their usual meaning."""
+    region, lengths = system.region, []
+    if isinstance(tree, If) and not tree.args[0].has(If):
+        for side, test in ((1, tree.args[0]), (2, -tree.args[0] - 1)):
+            with region.within(test):
+                if region.allows():
+                    require_defined(system, tree.args[side])
+        return
+    if isinstance(tree, sympy.factorial):
+        lengths.append(tree.args[0])
+    if isinstance(tree, Over):
+        lengths.append(tree.args[3] - tree.args[2] + 1)
+    for length in lengths:
+        for tests, value in branches(length):
+            with region.within(*tests):
+                if region.allows(-sympy.expand(value) - 1):
+                    raise Unsupported(f"the weight needs {value} >= 0, which may fail")
+    for part in tree.args[2:] if isinstance(tree, Over) else tree.args:
+        require_defined(system, part)
+
+
+def _shifted_weight(system: System, tree: Tree, step: Step) -> Tree:
+    """The weight one step away. A product is written as the unmoved one, times its new factors."""
+    if not tree.has(Over):
+        return system.shifted(tree, step)
+    if not isinstance(tree, Over):
+        return tree.func(*(_shifted_weight(system, part, step) for part in tree.args))
+    body, index, low, high = tree.args
+    change = sympy.expand(system.shifted(high, step) - high)
+    same = system.shifted(sympy.Tuple(body, low), step) == (body, low)
+    if not (same and change.is_Integer and abs(change) <= _LONGEST_STEP):
+        return system.shifted(tree, step)
+    gained = (body.xreplace({index: high + k}) for k in range(1, change + 1))
+    lost = (body.xreplace({index: high - k}) for k in range(-change))
+    return tree * sympy.Mul(*gained) / sympy.Mul(*lost)
+
+
+def _split(region: Region, tree: Tree, known: Mapping[Tree, Tree]) -> Iterator[Gap]:
+    undecided: list[Tree] = []
+    tree = region.resolve(tree, undecided)
+    if Rationalised(tree, region.symbols).vanishes():
+        return
+    if undecided:
+        sides = [(undecided[0],), (-undecided[0] - 1,)]
+    else:
+        equalities = _equalities(region, known)
+        if equalities.keys() & tree.free_symbols:
+            yield from _split(region, tree.xreplace(equalities), equalities)
+            return
+        sides = _by_value(region, tree)
+    if not sides:
+        yield Gap(tuple(region.tests), tree)
+    for tests in sides:
+        with region.within(*tests):
+            if region.allows():
+                yield from _split(region, tree, known)
+
+
+def _equalities(region: Region, known: Mapping[Tree, Tree]) -> dict[Tree, Tree]:
+    """Values for symbols, from the region's inequalities that are equalities throughout."""
+    found = dict(known)
+    for test in region.tests:
+        rest = sympy.expand(test.xreplace(found))
+        if rest.free_symbols and not region.allows(test - 1):
+            for symbol in region.symbols:
+                slope = rest.diff(symbol) if rest.is_polynomial(symbol) else None
+                if slope in (1, -1):
+                    value = {symbol: sympy.expand(symbol - rest / slope)}
+                    found = {s: old.xreplace(value) for s, old in found.items()} | value
+                    break
+    return found
+
+
+def _by_value(region: Region, tree: Tree) -> list[tuple[Tree, ...]]:
+    """A split around the value of a symbol that has few, if there is one."""
+    point = region.point()
+    for symbol, value in zip(region.symbols, point, strict=True) if point else ():
+        offset = symbol - value
+        if symbol in tree.free_symbols and not any(
+            region.allows(side * offset - _FEW_VALUES - 1) for side in (1, -1)
+        ):
+            return [(offset, -offset), (offset - 1,), (-offset - 1,)]
+    return []

@@ -1,0 +1,140 @@
+"""Proposes a weight from partial balance: an environment's distribution times a system's.
+
+Partial balance says that, on the states x, x + e_1, ..., x + e_k, the weight is stationary for the
+moves among just those. That small chain's equations are the traffic equations, with rates that may
+depend on x; for a reversible system they give Kolmogorov's ratios. Multiplying the ratios along one
+path from the lowest state gives the weight. Whether other paths agree is for the checker to say.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import networkx
+import sympy
+
+from ctmc.language.nodes import Table, Tree
+from ctmc.symbolic.algebra import in_lowest_terms, stationary_weights
+from ctmc.symbolic.budget import Unsupported
+from ctmc.symbolic.cases import plain
+from ctmc.symbolic.products import Products
+from ctmc.symbolic.regions import Region
+from ctmc.symbolic.system import Move, Step, System
+
+_MOST_TERMS = 400
+_OUTSIDE = -1
+
+
+def interior_rate(system: System, move: Move) -> Tree:
+    """The rate without the guards that only keep the move within the state space."""
+    arrives = (sympy.expand(system.shifted(test, move.step)) for test in system.invariants)
+    with system.region.within(*arrives):
+        return system.region.resolve(move.rate) if system.region.allows() else sympy.S.Zero
+
+
+class Network:
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._places = [i for i, v in enumerate(system.variables) if v in system.assigned]
+        self._stations = [i for i in range(len(system.variables)) if i not in self._places]
+
+    def weight(self) -> Tree:
+        system, weight = self._system, sympy.S.One
+        for place in self._places:
+            weight *= self._environment(place)
+        index = sympy.Symbol("k")
+        while index in system.variables or index in system.numbers:
+            index = sympy.Symbol(f"{index}k")
+        for order, station in enumerate(self._stations):
+            variable, low = system.variables[station], system.lows[station]
+            later = {system.variables[i]: system.lows[i] for i in self._stations[order + 1 :]}
+            body = self._reference(self._ratios[station]).xreplace(later | {variable: index})
+            known = [*system.assumed, *system.ranges, index - low, variable - 1 - index]
+            products = Products(index, Region((*system.whole, index), known), system.numbers)
+            weight *= products.over(body, low, variable)
+        return weight
+
+    def kolmogorov(self) -> Iterator[tuple[Tree, list[Step]]]:
+        """Equations under which every path gives one weight, each with the steps that it needs."""
+        system = self._system
+        for station in self._stations:
+            ratio = self._ratios[station]
+            if ratio != self._reference(ratio):
+                own = ratio.as_independent(*(system.variables[i] for i in self._places))[1]
+                sides = plain(own), plain(self._reference(own))
+                yield sympy.Eq(*sides, evaluate=False), [self._unit(station)]
+        for first, second in combinations(self._stations, 2):
+            a, b = (self._reference(self._ratios[station]) for station in (first, second))
+            to_a, to_b = self._unit(first), self._unit(second)
+            quotient = in_lowest_terms(a * system.shifted(b, to_a) / (b * system.shifted(a, to_b)))
+            if quotient != 1:
+                both = tuple(map(sum, zip(to_a, to_b, strict=True)))
+                yield sympy.Eq(*sympy.fraction(plain(quotient)), evaluate=False), [to_a, to_b, both]
+
+    def _unit(self, station: int) -> Step:
+        return tuple(int(i == station) for i in range(len(self._system.variables)))
+
+    def _reference(self, tree: Tree) -> Tree:
+        """In the first state of the environment in which the expression has a value."""
+        system = self._system
+        for place in self._places:
+            high: Tree = system.highs[place]
+            values = range(system.lows[place], high + 1)
+            forms = [tree.xreplace({system.variables[place]: sympy.Integer(v)}) for v in values]
+            tree = next((f for f in forms if f != 0 and not f.has(sympy.nan, sympy.zoo)), forms[0])
+        return tree
+
+    def _environment(self, place: int) -> Tree:
+        system = self._system
+        variable, low, high = system.variables[place], system.lows[place], system.highs[place]
+        if high is None or not (low.is_Integer and high.is_Integer):
+            raise Unsupported(f"{variable} is set by a rule, and has no fixed range")
+        rates = []
+        for move in (move for move in system.moves if move.step[place]):
+            if sum(map(bool, move.step)) > 1:
+                raise Unsupported(f"rule {move.rule.name!r} moves {variable} and another variable")
+            for value in range(low, high + 1):
+                rate = system.at_start(move.rate.xreplace({variable: sympy.Integer(value)}))
+                rate = system.region.resolve(rate)
+                if rate != 0:
+                    rates.append((value - low, value - low + move.step[place], rate))
+        weights = stationary_weights(high - low + 1, rates, _MOST_TERMS)
+        return Table(variable - low, *map(sympy.factor, weights))
+
+    @cached_property
+    def _ratios(self) -> dict[int, Tree]:
+        """For each station, the weight with one more customer there over the weight without."""
+        system = self._system
+        graph: Any = networkx.DiGraph()
+        graph.add_nodes_from([_OUTSIDE, *self._stations])
+        for move in system.moves:
+            ends = [[i for i, k in enumerate(move.step) if k * side > 0] for side in (-1, 1)]
+            simple = all(abs(k) <= 1 for k in move.step) and all(len(end) <= 1 for end in ends)
+            source, target = (end[0] if end else _OUTSIDE for end in ends)
+            if simple and source != target and not {source, target} & set(self._places):
+                rate = system.shifted(interior_rate(system, move), self._unit(source))
+                if rate != 0:
+                    known = graph.get_edge_data(source, target, {"rate": 0})["rate"]
+                    graph.add_edge(source, target, rate=known + rate)
+
+        ratios = {}
+        for members in map(sorted, networkx.weakly_connected_components(graph)):
+            part = graph.subgraph(members)
+            if not networkx.is_strongly_connected(part):
+                raise Unsupported(
+                    "customers enter a station that they cannot leave, or the reverse"
+                )
+            leaving = {
+                node: in_lowest_terms(sympy.S(part.out_degree(node, "rate"))) or 1
+                for node in members
+            }
+            routing = [
+                (members.index(a), members.index(b), in_lowest_terms(rate / leaving[a]))
+                for a, b, rate in part.edges(data="rate")
+            ]
+            visits = stationary_weights(len(members), routing, _MOST_TERMS)
+            scale = leaving[_OUTSIDE] if _OUTSIDE in members else 1
+            for node, visit in zip(members, visits, strict=True):
+                ratios[node] = in_lowest_terms(visit * scale / leaving[node])
+        return ratios

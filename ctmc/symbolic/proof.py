@@ -1,0 +1,106 @@
+"""Proof: what the prover found, and how it prints."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import sympy
+
+from ctmc.language.definition import format_state
+from ctmc.language.nodes import Tree
+
+Verdict = Literal["proved", "conditional", "refuted", "unknown"]
+
+_LATEX_SPECIALS = (
+    {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}"}
+    | {sign: f"\\{sign}" for sign in "#$%&_{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}"}
+)
+
+
+@dataclass(frozen=True)
+class Witness:
+    """Reachable states at which the two sides of `equation`, `left` and `right`, differ."""
+
+    states: tuple[Mapping[str, int], ...]
+    equation: str
+    left: Tree
+    right: Tree
+
+    @property
+    def state(self) -> Mapping[str, int]:
+        return self.states[0]
+
+    def __repr__(self) -> str:
+        places = ", ".join(format_state(state, state.values()) for state in self.states)
+        return f"at {places}, {self.equation} fails: {self.left} against {self.right}"
+
+
+@dataclass(frozen=True)
+class Proof:
+    """The outcome of a symbolic check.
+
+    `verdict` is "proved" (for every state, and all parameter values within `scope`), "conditional"
+    (proved wherever `conditions` hold), "refuted" (see `witness`) or "unknown" (see `reason`).
+    `holds` is the answer at the model's own values. `necessary` says whether the conditions were
+    also shown to be needed. The stationary distribution is `weight / normaliser`, provided that
+    `finite_if` holds. All formulas are plain SymPy, in symbols named as in the model.
+    """
+
+    verdict: Verdict
+    holds: bool | None
+    reason: str
+    weight: Tree | None = None
+    scope: str = ""
+    equations: tuple[str, ...] = ()
+    conditions: tuple[Tree, ...] = ()
+    necessary: bool = False
+    witness: Witness | None = None
+    normaliser: Tree | None = None
+    finite_if: Tree | None = None
+    services: tuple[str, ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.holds is True
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{label:<10}  {value}" for label, value in proof_rows(self))
+
+    def latex(self) -> str:
+        """The same lines as a LaTeX array, for use in math mode."""
+        rows = (f"{_latex(label)} & {_latex(value)}" for label, value in proof_rows(self))
+        return "\\begin{array}{ll}\n" + " \\\\\n".join(rows) + "\n\\end{array}"
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
+
+
+def proof_rows(proof: Proof) -> list[tuple[str, Any]]:
+    """Labels, each with a text or a formula."""
+    own = {True: "holds", False: "fails", None: "is undecided"}[proof.holds]
+    strength = "necessary and sufficient" if proof.necessary else "sufficient"
+    rows = [
+        ("verdict", f"{proof.verdict}; it {own} at the model's own values"),
+        ("reason", proof.reason),
+        ("weight", proof.weight),
+        *(("balance", equation) for equation in proof.equations),
+        *(("condition", condition) for condition in proof.conditions),
+        ("which are", strength if proof.conditions else None),
+        ("witness", None if proof.witness is None else repr(proof.witness)),
+        ("sum", proof.normaliser),
+        ("finite if", None if proof.finite_if is sympy.true else proof.finite_if),
+        ("services", ", ".join(proof.services) or None),
+        ("scope", proof.scope or None),
+    ]
+    return [(label, value) for label, value in rows if value is not None]
+
+
+def _latex(value: Any) -> str:
+    """Names are escaped, unless they are plain words, so that none can become markup."""
+    if isinstance(value, str):
+        return "\\text{" + "".join(_LATEX_SPECIALS.get(sign, sign) for sign in value) + "}"
+    odd = [
+        s for s in value.atoms(sympy.Symbol) if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*", s.name)
+    ]
+    return str(sympy.latex(value, symbol_names={symbol: _latex(symbol.name) for symbol in odd}))

@@ -1,0 +1,149 @@
+"""Sets of whole-number points given by inequalities, and what they decide.
+
+Z3 answers whether a set is empty. Where it cannot tell, the set counts as not empty, which can cost
+a proof but never makes a false one.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
+from operator import mul
+from typing import Any
+
+import sympy
+import z3
+
+from ctmc.language.nodes import Tree
+from ctmc.symbolic.budget import Unsupported
+from ctmc.symbolic.cases import If, Over, evaluator
+
+Point = tuple[int, ...]
+
+_MILLISECONDS = 2000
+
+
+class Region:
+    """The points, in `symbols`, at which every one of `tests` is at least zero."""
+
+    def __init__(self, symbols: Sequence[Tree], tests: Sequence[Tree]) -> None:
+        self.symbols, self.tests = tuple(symbols), list(tests)
+        self._context = z3.Context()
+        self._solver = z3.SimpleSolver(ctx=self._context)
+        self._solver.set("timeout", _MILLISECONDS)
+        self._terms = {s: z3.Int(f"x{i}", self._context) for i, s in enumerate(self.symbols)}
+        self._formulas: dict[Tree, Any] = {}
+        self._functions: dict[Tree, Any] = {}
+        # Points known to be inside answer most questions without the solver.
+        self._points: list[Point] = []
+        self._empty: set[Tree] = set()
+        for test in tests:
+            self._solver.add(self._formula(test))
+
+    @contextmanager
+    def within(self, *tests: Tree) -> Iterator[None]:
+        """Narrow the region for a while."""
+        points, empty, count = self._points, self._empty, len(self.tests)
+        self._points = [p for p in points if all(self._holds(test, p) for test in tests)]
+        self._empty = set(empty)
+        self._solver.push()
+        try:
+            self.tests += tests
+            self._solver.add(*map(self._formula, tests))
+            yield
+        finally:
+            self._solver.pop()
+            del self.tests[count:]
+            self._points, self._empty = list(dict.fromkeys(points + self._points)), empty
+
+    def allows(self, test: Tree = sympy.S.Zero) -> bool:
+        """Whether the test may be at least zero somewhere."""
+        if test in self._empty:
+            return False
+        if any(self._holds(test, point) for point in self._points):
+            return True
+        answer = self._solver.check(self._formula(test))
+        if answer == z3.unsat:
+            self._empty.add(test)
+        elif answer == z3.sat:
+            model = self._solver.model()
+            values = (model.eval(self._terms[s], model_completion=True) for s in self.symbols)
+            self._points.append(tuple(value.as_long() for value in values))
+        return bool(answer != z3.unsat)
+
+    def decide(self, test: Tree) -> bool | None:
+        """True if the test is at least zero throughout, False if nowhere, and None otherwise."""
+        if not self.allows(-test - 1):
+            return True
+        return None if self.allows(test) else False
+
+    def point(self) -> Point | None:
+        """Some point of the region, near the origin if there is one there."""
+        self.allows()
+        return min(self._points, key=lambda point: sum(map(abs, point)), default=None)
+
+    def resolve(self, tree: Tree, undecided: list[Tree] | None = None) -> Tree:
+        """The expression with each case that the region decides replaced by its branch."""
+        if not tree.args:
+            return tree
+        if isinstance(tree, If):
+            test = self.resolve(tree.args[0], undecided)
+            truth = None if test.has(If) else self.decide(test)
+            if truth is not None:
+                return self.resolve(tree.args[1 if truth else 2], undecided)
+            if undecided is not None and not test.has(If):
+                undecided.append(test)
+            sides = (self.resolve(side, undecided) for side in tree.args[1:])
+            return If(test, *sides)
+        kept = 2 if isinstance(tree, Over) else 0
+        parts = (*tree.args[:kept], *(self.resolve(part, undecided) for part in tree.args[kept:]))
+        return tree if parts == tree.args else tree.func(*parts)
+
+    def _holds(self, test: Tree, point: Point) -> bool:
+        if test not in self._functions:
+            self._functions[test] = evaluator(test, self.symbols)
+        return bool(self._functions[test](point) >= 0)
+
+    def _formula(self, test: Tree) -> Any:
+        if test not in self._formulas:
+            self._formulas[test] = self._term(test) >= 0
+        return self._formulas[test]
+
+    def _term(self, tree: Tree) -> Any:
+        if tree in self._terms:
+            return self._terms[tree]
+        if tree.is_Integer:
+            return z3.IntVal(int(tree), self._context)
+        if tree.is_Add or tree.is_Mul:
+            parts = [self._term(part) for part in tree.args]
+            return z3.Sum(parts) if tree.is_Add else reduce(mul, parts)
+        if tree.is_Pow and tree.exp.is_Integer and 0 < tree.exp < 9:
+            return reduce(mul, [self._term(tree.base)] * int(tree.exp))
+        if isinstance(tree, sympy.Mod) and tree.args[1].is_Integer and tree.args[1] > 0:
+            return self._term(tree.args[0]) % int(tree.args[1])
+        if isinstance(tree, sympy.floor | sympy.ceiling):
+            sign = 1 if isinstance(tree, sympy.floor) else -1
+            above, below = sympy.together(sign * tree.args[0]).as_numer_denom()
+            if below.is_Integer and below > 0:
+                return sign * (self._term(above) / int(below))
+        raise Unsupported(f"a condition on {tree} cannot be decided")
+
+
+def may_vanish(polynomials: Sequence[Tree], positive: set[Tree]) -> bool:
+    """False only if the polynomials are never all zero while those symbols are above zero."""
+    context = z3.Context()
+    solver = z3.Solver(ctx=context)
+    solver.set("timeout", _MILLISECONDS)
+    symbols = sorted({s for p in polynomials for s in p.free_symbols}, key=sympy.default_sort_key)
+    terms = [z3.Real(f"x{i}", context) for i in range(len(symbols))]
+    solver.add(*(term > 0 for s, term in zip(symbols, terms, strict=True) if s in positive))
+    for polynomial in polynomials:
+        if not polynomial.free_symbols:
+            return False
+        total = z3.RealVal(0, context)
+        for powers, size in sympy.Poly(polynomial, *symbols).terms():
+            factors = [
+                term for term, power in zip(terms, powers, strict=True) for _ in range(power)
+            ]
+            total += reduce(mul, factors, z3.Q(size.p, size.q, context))
+        solver.add(total == 0)
+    return bool(solver.check() != z3.unsat)

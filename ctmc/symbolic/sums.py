@@ -1,0 +1,162 @@
+"""The sum of a weight over the states, and when that is finite."""
+
+from typing import NamedTuple
+
+import sympy
+
+from ctmc.language.nodes import Tree
+from ctmc.symbolic.algebra import Rationalised, in_lowest_terms, with_positive_factors
+from ctmc.symbolic.budget import Unsupported
+from ctmc.symbolic.cases import If, as_relation, plain
+from ctmc.symbolic.connection import is_connected
+from ctmc.symbolic.reach import Reach
+from ctmc.symbolic.system import System
+
+_MOST_TERMS = 60
+
+
+class Total(NamedTuple):
+    value: Tree
+    finite_if: Tree | None
+
+
+def total_weight(system: System, reach: Reach, weight: Tree) -> Total:
+    """Raises Unsupported unless the states summed over are known to be just the reachable ones."""
+    tree = system.read(weight)
+    if reach.is_listed and not system.sizes and len(reach.first) <= _MOST_TERMS:
+        return Total(sympy.Add(*(system.at(tree, state) for state in reach.first)), sympy.true)
+    if not is_connected(system, reach):
+        raise Unsupported("the reachable states may be fewer than the inequalities allow")
+    cuts = system.invariants[len(system.ranges) :]
+    variables = set(system.variables)
+    factors = []
+    for base, exponent in (factor.as_base_exp() for factor in sympy.Mul.make_args(tree)):
+        shared = len(exponent.free_symbols & variables) > 1
+        factors += [
+            base**term for term in (sympy.Add.make_args(exponent) if shared else [exponent])
+        ]
+    coupled = any(len(factor.free_symbols & variables) > 1 for factor in factors)
+    if cuts or (coupled and None not in system.highs):
+        return _within_cuts(system, weight, cuts)
+    if coupled:
+        return _multinomial(system, tree)
+    parts = [
+        sum_along(system, place, sympy.Mul(*(f for f in factors if variable in f.free_symbols)))
+        for place, variable in enumerate(system.variables)
+    ]
+    constant = sympy.Mul(*(factor for factor in factors if not factor.free_symbols & variables))
+    return Total(plain(constant * sympy.Mul(*(part.value for part in parts))), _all_finite(parts))
+
+
+def _all_finite(parts: list[Total]) -> Tree | None:
+    conditions = [part.finite_if for part in parts]
+    return None if None in conditions else sympy.And(*conditions)
+
+
+def _within_cuts(system: System, weight: Tree, cuts: list[Tree]) -> Total:
+    """A finite sum, left unevaluated, over a space that conservation or sharing cuts down."""
+    limits = []
+    for variable, low, high in zip(system.variables, system.lows, system.highs, strict=True):
+        ends = [
+            high,
+            *(
+                sympy.expand(cut + variable).xreplace(
+                    dict(zip(system.variables, system.lows, strict=True))
+                )
+                + low
+                for cut in cuts
+            ),
+        ]
+        end = next((e for e in ends if e is not None and system.region.decide(e - variable)), None)
+        if end is None:
+            raise Unsupported(f"{variable} has no known upper end")
+        limits.append((variable, low, end))
+    inside = sympy.And(*(as_relation(cut) for cut in cuts))
+    term = sympy.Piecewise((plain(weight.xreplace(system.fixed)), inside), (0, True))
+    return Total(sympy.Sum(term, *limits), sympy.true)
+
+
+def _multinomial(system: System, tree: Tree) -> Total:
+    """(n_1 + ... + n_k)! prod(r_i**n_i / n_i!), which sums to 1 / (1 - sum of r_i)."""
+    count, size = sympy.Add(*system.variables), len(system.variables)
+    origin = system.at(tree, [0] * size)
+    loads = [system.at(tree, [int(i == j) for j in range(size)]) / origin for i in range(size)]
+    parts = (load**n / sympy.factorial(n) for load, n in zip(loads, system.variables, strict=True))
+    endless = system.highs == [None] * size and system.lows == [0] * size
+    expected = origin * sympy.factorial(count) * sympy.Mul(*parts)
+    if not (endless and Rationalised(tree - expected, system.whole).vanishes()):
+        raise Unsupported("the weight does not factor")
+    return Total(origin / (1 - sympy.Add(*loads)), sympy.Add(*loads) < 1)
+
+
+def sum_along(system: System, place: int, term: Tree) -> Total:
+    """The sum over one variable. Past the last case, a geometric or Poisson tail is summed."""
+    variable, low, high = system.variables[place], system.lows[place], system.highs[place]
+    if high is not None:
+        return Total(_finite_sum(system, variable, term, low, high), sympy.true)
+    start = _tail_start(system, variable, term, low)
+    with system.region.within(variable - start):
+        tail = system.region.resolve(term)
+    head = _finite_sum(system, variable, term, low, start - 1)
+    if tail == 0:
+        return Total(head, sympy.true)
+    parts = [_tail_sum(system, variable, part, start) for part in sympy.Add.make_args(tail)]
+    return Total(head + sympy.Add(*(part.value for part in parts)), _all_finite(parts))
+
+
+def _tail_start(system: System, variable: Tree, term: Tree, low: Tree) -> Tree:
+    start = low
+    for case in term.atoms(If):
+        test = case.args[0]
+        slope = test.diff(variable)
+        if slope in (1, -1) and test.free_symbols <= set(system.whole):
+            turn = sympy.expand(variable - test if slope == 1 else variable + test + 1)
+            later = system.region.decide(turn - start)
+            if later is None and not system.region.decide(start - turn):
+                raise Unsupported("the order of the thresholds is not known")
+            start = turn if later else start
+    return start
+
+
+def _finite_sum(system: System, variable: Tree, term: Tree, first: Tree, last: Tree) -> Tree:
+    count = sympy.expand(last - first + 1)
+    if count.is_Integer and count <= _MOST_TERMS:
+        parts = (system.region.resolve(term.xreplace({variable: first + k})) for k in range(count))
+        return sympy.Add(*map(plain, parts))
+    with system.region.within(variable - first, last - variable):
+        return sympy.Sum(plain(system.region.resolve(term)), (variable, first, last))
+
+
+def _tail_sum(system: System, variable: Tree, term: Tree, start: Tree) -> Total:
+    """A polynomial times a geometric or a Poisson weight has a closed sum."""
+    factors = sympy.Mul.make_args(term)
+    polynomial = sympy.Mul(*(f for f in factors if f.is_polynomial(variable)))
+    rest = sympy.Mul(*(f for f in factors if not f.is_polynomial(variable)))
+    form = Rationalised(rest.xreplace({variable: variable + 1}) / rest, system.whole)
+    ratio = sympy.factor(form.tree).xreplace(form.meanings)
+    unevaluated = sympy.Sum(plain(term), (variable, start, sympy.oo))
+    if not ratio.is_rational_function(variable):
+        return Total(unevaluated, None)
+    limit, z = sympy.limit(ratio, variable, sympy.oo), sympy.Dummy()
+    mean = sympy.cancel(ratio * (variable - start + 1))
+    if variable not in ratio.free_symbols:
+        series, at, condition = 1 / (1 - z), ratio, _below_one(ratio, system)
+    elif variable not in mean.free_symbols:
+        series, at, condition = sympy.exp(z), mean, sympy.true
+    else:
+        return Total(unevaluated, sympy.true if limit == 0 else None)
+    total = sympy.S.Zero
+    for size in reversed(
+        sympy.Poly(polynomial.xreplace({variable: variable + start}), variable).all_coeffs()
+    ):
+        total, series = total + size * series, z * series.diff(z)
+    first = plain(rest.xreplace({variable: start}))
+    return Total(
+        first * with_positive_factors(in_lowest_terms(total.xreplace({z: at})), system.numbers),
+        condition,
+    )
+
+
+def _below_one(ratio: Tree, system: System) -> Tree:
+    above, below = sympy.fraction(with_positive_factors(ratio, system.numbers))
+    return above < below if below.xreplace(system.numbers).is_positive else ratio < 1
