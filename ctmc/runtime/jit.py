@@ -43,6 +43,11 @@ def vector_kernel(function: _Function) -> _Function:
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
+def inlined(function: _Function) -> _Function:
+    """A few lines of a kernel, too hot to pay for a call."""
+    return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
 def _call(_context: Any, address: Any, pointers: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = [

@@ -186,6 +186,7 @@ class _Iteration:
         basis[0] /= start[0]
         for step in range(length):
             known, new = basis[: step + 1], basis[step + 1]
+            self._scratch[:] = basis[step]
             apply_preconditioned(self._jumps, basis[step], new, self._scratch)
             hessenberg[: step + 1, step] = overlaps = known @ new
             dgemv(-1.0, known.T, overlaps, beta=1.0, y=new, overwrite_y=True)

@@ -10,52 +10,71 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ctmc.runtime.jit import Floats, Integers, kernel, signed, unsigned
+from ctmc.runtime.jit import Floats, Integers, inlined, kernel, unsigned
 
 
 class Jumps(NamedTuple):
-    """An irreducible generator. Each row holds its diagonal, at which the sweeps stop."""
+    """An irreducible generator, with the place of each row's diagonal entry."""
 
     indptr: Integers
+    diagonal: Integers
     indices: Integers
     data: Floats
     holding: Floats  # the mean time of a visit to each state
 
 
 def jumps_of(generator: csr_array) -> Jumps:
-    with np.errstate(over="ignore"):
-        return Jumps(generator.indptr, generator.indices, generator.data, -1 / generator.diagonal())
+    size = generator.shape[0]
+    jumps = Jumps(
+        generator.indptr,
+        np.empty(size, np.int32),
+        generator.indices,
+        generator.data,
+        np.empty(size),
+    )
+    _find_diagonals(jumps)
+    return jumps
+
+
+@kernel
+def _find_diagonals(jumps: Jumps) -> None:
+    for row in range(len(jumps.holding)):
+        place = jumps.indptr[row]
+        for entry in range(unsigned(place), unsigned(jumps.indptr[row + 1])):
+            place += jumps.indices[entry] < row
+        jumps.diagonal[row], jumps.holding[row] = place, -1 / jumps.data[place]
+
+
+@inlined
+def _push(jumps: Jumps, flows: Floats, row: int, start: int, end: int) -> None:
+    mass = flows[unsigned(row)] * jumps.holding[unsigned(row)]
+    for entry in range(unsigned(start), unsigned(end)):
+        flows[unsigned(jumps.indices[entry])] += mass * jumps.data[entry]
 
 
 @kernel
 def sweep_forward(jumps: Jumps, flows: Floats) -> None:
-    indptr, indices, data, holding = jumps
     for row in range(len(flows)):
-        mass = flows[row] * holding[row]
-        entry = indptr[row + 1] - 1
-        while indices[unsigned(entry)] > row:
-            flows[unsigned(indices[unsigned(entry)])] += mass * data[unsigned(entry)]
-            entry -= 1
+        _push(jumps, flows, row, jumps.diagonal[row] + 1, jumps.indptr[row + 1])
 
 
 @kernel
 def sweep_backward(jumps: Jumps, flows: Floats) -> None:
-    indptr, indices, data, holding = jumps
     for row in range(len(flows) - 1, -1, -1):
-        mass = flows[unsigned(row)] * holding[unsigned(row)]
-        entry = signed(indptr[unsigned(row)])
-        while indices[unsigned(entry)] < row:
-            flows[unsigned(indices[unsigned(entry)])] += mass * data[unsigned(entry)]
-            entry += 1
+        _push(jumps, flows, row, jumps.indptr[unsigned(row)], jumps.diagonal[unsigned(row)])
 
 
+@kernel
 def apply_preconditioned(jumps: Jumps, vector: Floats, out: Floats, scratch: Floats) -> None:
     """out = vector (I - B)^-1 (I - F - B) (I - F)^-1, for the price of one product.
 
     Eisenstat, "Efficient implementation of a class of preconditioned conjugate gradient methods".
+    `scratch` must hold a copy of `vector`.
     """
-    scratch[:] = vector
-    sweep_backward(jumps, scratch)
-    np.subtract(vector, scratch, out=out)
-    sweep_forward(jumps, out)
-    out += scratch
+    for row in range(len(out) - 1, -1, -1):
+        place = unsigned(row)
+        _push(jumps, scratch, row, jumps.indptr[place], jumps.diagonal[place])
+        out[place] = vector[place] - scratch[place]
+    for row in range(len(out)):
+        _push(jumps, out, row, jumps.diagonal[row] + 1, jumps.indptr[row + 1])
+        out[row] += scratch[row]
