@@ -22,14 +22,14 @@ from ctmc.analysis.verdict import FINITE, Stability, undecided
 from ctmc.generators.far import Far, Limit
 from ctmc.generators.levels import Levels
 from ctmc.language.asymptotics import leading_term
-from ctmc.language.nodes import Tree, exact
+from ctmc.language.nodes import exact
 from ctmc.runtime.jit import Flags, Floats, Integers
 from ctmc.runtime.limits import Limits
 from ctmc.solvers.auto import Auto
 from ctmc.solvers.classes import find_classes
 from ctmc.solvers.limit import class_distribution
 from ctmc.solvers.solver import with_diagonal
-from ctmc.symbolic.drift_formula import as_inequality, drift_formula
+from ctmc.symbolic.drift_formula import as_inequality, drift_formula, growth_parameters
 
 _ROUNDING = 1e-15
 _TOLERANCE = 1e-11
@@ -106,7 +106,7 @@ class LevelTest:
         rising = [each for each in self._classes if each.up]
         if rising and not levels.definition.dynamics.rules:
             return verdict
-        conditions, fixed = [], set[Tree]()
+        conditions, fixed = [], growth_parameters(levels.definition, levels.name)
         for each in rising:
             phases = states[each.members].tolist()
             formula = drift_formula(levels.definition, levels.name, levels.width, phases)
@@ -115,7 +115,7 @@ class LevelTest:
             conditions.append(as_inequality(formula.drift, levels.definition.values))
             fixed |= formula.fixed
         condition, reason = sympy.And(*conditions), verdict.reason
-        if not rising and verdict.stable:
+        if not rising and not fixed and verdict.stable:
             reason = f"always stable, as no move up survives in the limit: {reason}"
         if fixed:
             values = sorted(f"{symbol} = {levels.definition.values[symbol]:g}" for symbol in fixed)

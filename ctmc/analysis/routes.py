@@ -20,6 +20,7 @@ from ctmc.analysis.stability import Assessment
 from ctmc.analysis.truncation import Outcome, Truncation
 from ctmc.errors import ConvergenceError, InputError, LimitError
 from ctmc.generators.chain import endless_variables
+from ctmc.generators.landmarks import underflow_level
 from ctmc.generators.level_chain import levels_or_refusal
 from ctmc.generators.levels import Levels, NotInLevels
 from ctmc.generators.model_levels import ModelLevels
@@ -46,6 +47,19 @@ class Route:
     limits: Limits
 
     def for_model(self, definition: Definition, cuts: Mapping[str, int]) -> Outcome:
+        outcome = self._for_model(definition, cuts)
+        explored, pi = outcome.answer.explored, outcome.answer.stationary.pi
+        for name in definition.dynamics.names:
+            level = underflow_level(definition, name)
+            if level is not None and pi[explored.values(name) >= level - 1].sum() > self.tol:
+                raise ConvergenceError(
+                    f"Model {definition.name!r} has mass where {name} is {level:,}, and there a "
+                    "rate is too small for floating point. The chain may be unstable: check the "
+                    f"rates that fade with {name}."
+                )
+        return outcome
+
+    def _for_model(self, definition: Definition, cuts: Mapping[str, int]) -> Outcome:
         assessment = Assessment(definition, self.limits)
         assessment.refuse_if_unstable()
         levels, test = assessment.levels, assessment.test

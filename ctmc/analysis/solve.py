@@ -120,7 +120,7 @@ def _report(outcome: Outcome, started: float) -> Report:
         reason=stationary.reason,
         states=len(pi),
         residual=float(imbalance.sum()) / flow if flow else 0.0,
-        error=outcome.error,
+        error=float(outcome.error),
         truncation=cuts,
         seconds=time.perf_counter() - started,
         iterations=stationary.iterations,

@@ -6,6 +6,7 @@ from ctmc.analysis.verdict import FINITE, Stability, undecided
 from ctmc.errors import ConvergenceError, InputError, LimitError, ModelError, UnstableError
 from ctmc.generators.chain import Chain, endless_variables
 from ctmc.generators.exploration import explore
+from ctmc.generators.landmarks import underflow_level
 from ctmc.generators.level_chain import LevelChain
 from ctmc.generators.levels import Levels, NotInLevels
 from ctmc.generators.model_levels import ModelLevels
@@ -47,13 +48,19 @@ def stability(model: Model | LevelChain | Chain) -> Stability:
             )
         definition = definition_of(model)
         verdict = Assessment(definition, limits).full_verdict()
-        if verdict.stable is None:
+        if verdict.stable is None and not _fades(definition):
             try:
                 explore(definition, {}, limits, _TRIAL_STATES)
             except LimitError:
                 return verdict
             return FINITE
         return verdict
+
+
+def _fades(definition: Definition) -> bool:
+    """Whether an exploration could end only because a rate underflows."""
+    names = endless_variables(definition, {})
+    return any(underflow_level(definition, name) is not None for name in names)
 
 
 class Assessment:
@@ -83,6 +90,9 @@ class Assessment:
             self.verdict = undecided(f"the drift test does not apply: {reason}")
         except (ConvergenceError, LimitError) as error:
             self.verdict = undecided(f"the drift could not be computed. {error}")
+        if self.verdict is FINITE and _fades(definition):
+            self.verdict = undecided("a rate fades below what floating point can hold")
+            self.levels = self.test = None
 
     def _of_two(self, names: list[str], limits: Limits) -> Stability:
         try:

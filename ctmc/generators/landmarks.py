@@ -29,6 +29,7 @@ _MOST_CHANGES = 16
 _MOST_LANDMARKS = 32
 _LONGEST_PERIOD = 4096
 _NOISE = 1e-9
+_FAINT = 1e-250
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ def find_landmarks(definition: Definition, name: str) -> Landmarks:
         of_rules.update(scan.sign_changes(tree))
     for tree in quantities:
         of_rules.update(scan.turning_points(tree))
+    of_rules -= set(_underflows(scan, involved(rule.guarded_rate for rule in dynamics.rules)))
     regular = scan.regular and period <= _LONGEST_PERIOD
     last = max(of_rules, default=scan.low)
     steady = all(scan.constant_beyond(tree, last) for tree in quantities)
@@ -77,6 +79,30 @@ def find_landmarks(definition: Definition, name: str) -> Landmarks:
         steady=steady,
         steady_moves=all(scan.constant_beyond(tree, last) for tree in involved(jumps)),
     )
+
+
+def underflow_level(definition: Definition, name: str) -> int | None:
+    """The first level at which a rate that fades with the variable is lost to floating point."""
+    symbol = definition.dynamics.symbols[definition.dynamics.names.index(name)]
+    fading = [
+        rule.guarded_rate
+        for rule in definition.dynamics.rules
+        if any(symbol in node.free_symbols for node in _steep_parts(rule.rate))
+    ]
+    return min(_underflows(_Scan(definition, symbol, 1), fading), default=None) if fading else None
+
+
+@lru_cache(maxsize=1024)
+def _steep_parts(tree: Tree) -> tuple[Tree, ...]:
+    return (
+        *tree.atoms(sympy.exp, sympy.factorial),
+        *(power.exp for power in tree.atoms(sympy.Pow)),
+    )
+
+
+def _underflows(scan: "_Scan", rates: list[Tree]) -> Iterator[int]:
+    for rate in filter(_steep_parts, rates):
+        yield from (level for level in scan.sign_changes(rate) if scan.is_faint(rate, level))
 
 
 def last_switch(definition: Definition, name: str, tree: Tree) -> int | None:
@@ -170,6 +196,11 @@ class _Scan:
             return set()
         cells = np.unique(np.concatenate(turns))[-_MOST_LANDMARKS:]
         return {self._level(step) for step in self._steps[cells]}
+
+    def is_faint(self, tree: Tree, level: int) -> bool:
+        """Whether, just below a level, the expression is on the verge of underflow."""
+        values = self._values(tree, np.array([(level - self.low) // self._period - 1.0]))
+        return bool(((values > 0) & (values < _FAINT)).any())
 
     def constant_beyond(self, tree: Tree, level: int) -> bool:
         values = self._on_grid(tree)[:, self.low + self._period * self._steps > level]

@@ -184,7 +184,7 @@ class ModelLevels(Levels):
         # Landmarks come from a sample of the phases, so the formulas are checked on all of them.
         for other in (level, 3 * level + 1, _FAR_LEVELS[-1] // self.width):
             expected = far.rates(np.array([other]))[0]
-            if not np.isfinite(expected).all():
+            if not (np.isfinite(expected) & (expected > 1e-250)).all():
                 continue
             _, rows, _, other_steps, rates = self._moves(self._raised(self._phases, other))
             same = np.array_equal(rows, sources) and np.array_equal(other_steps, steps)

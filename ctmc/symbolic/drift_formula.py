@@ -42,7 +42,7 @@ def drift_formula(
     definition: Definition, name: str, width: int, states: Sequence[Sequence[int]]
 ) -> Formula | None:
     """`states` are the phases of a closed class of the limit, at a level beyond the landmarks."""
-    fixed: set[Tree] = set()
+    fixed = growth_parameters(definition, name)
     try:
         while len(states) <= _MOST_PHASES:
             moves, deciding = _read_moves(definition, name, width, states, fixed)
@@ -52,6 +52,17 @@ def drift_formula(
     except Unsupported:
         pass
     return None
+
+
+def growth_parameters(definition: Definition, name: str) -> set[Tree]:
+    """The parameters that set how fast a rate grows with the level, as a does in n**a."""
+    nodes = (n for rule in definition.dynamics.rules for n in rule.rate.atoms(sympy.Pow, sympy.exp))
+    return {
+        symbol
+        for node in nodes
+        if sympy.Symbol(name) in node.free_symbols and not node.as_base_exp()[1].is_number
+        for symbol in node.free_symbols & set(definition.values)
+    }
 
 
 def _read_moves(
@@ -82,7 +93,7 @@ def _read_moves(
         form = FarForm(level, values | pinned, here)
         own, dormant = [], []
         for rule in dynamics.rules:
-            term = leading_term(form.of(rule.guarded_rate), level)
+            term = leading_term(form.of(rule.guarded_rate.xreplace(pinned)), level)
             if term is None:
                 raise Unsupported
             if term[0].xreplace(numbers) == 0:

@@ -109,3 +109,32 @@ def test_a_closed_network_without_upper_ends_is_finite():
     m.rule("ab", rate=1, when=a > 0, to={a: a - 1, b: b + 1})
     m.rule("ba", rate=2, when=b > 0, to={a: a + 1, b: b - 1})
     assert ctmc.stability(m).stable is True
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        queue(lambda n: 3 * 0.5**n, lambda n: 4 * 0.5**n),
+        queue(lambda n: ctmc.exp(-n), lambda n: 2 * ctmc.exp(-n)),
+        queue(lambda n: ctmc.exp(-n), 0),
+    ],
+)
+def test_a_rate_that_underflows_does_not_make_the_chain_finite(model):
+    assert ctmc.stability(model).stable is not True
+    with pytest.raises((ctmc.UnstableError, ctmc.ConvergenceError)):
+        ctmc.solve(model)
+
+
+def test_a_parameter_that_sets_the_growth_of_a_rate_is_fixed_and_named():
+    m = ctmc.Model()
+    rate, service, p = m.parameters(lam=3.0, mu=2.0, p=0.5)
+    n = m.variable("n")
+    m.rule("join", rate=rate * p**n, to={n: n + 1})
+    m.rule("serve", rate=service, when=n > 0, to={n: n - 1})
+    verdict = ctmc.stability(m)
+    assert verdict.stable is True
+    assert "always" not in verdict.reason
+    assert "p = 0.5" in verdict.reason
+    assert ctmc.stability(m.at(p=1)).condition == (lam < mu)
+    weights = [1.5**k * 0.5 ** (k * (k - 1) / 2) for k in range(30)]
+    assert ctmc.solve(m).probability(n == 0) == pytest.approx(1 / sum(weights))
