@@ -9,12 +9,13 @@ import sympy
 
 from ctmc.analysis.proofs import SECONDS, markov_definition, within
 from ctmc.analysis.report import aligned
-from ctmc.errors import LimitError, UnstableError
+from ctmc.errors import LimitError, ModelError, UnstableError
 from ctmc.language import functions
 from ctmc.language.definition import Definition, format_state, require_own
 from ctmc.language.expression import Operand, as_expression, condition_tree, number_tree
 from ctmc.language.model import Model
 from ctmc.language.nodes import Flow, Mean, Tree
+from ctmc.language.printing import spell
 
 _Result = TypeVar("_Result")
 _SHOWN_STATES = 12
@@ -86,6 +87,7 @@ class ExactSolution:
             rows += [("...", f"{len(self.pi)} states")] * (len(self.pi) > _SHOWN_STATES)
         else:
             rows += [("pi", str(self.pi)), ("provided", str(self.condition))]
+        rows.append(("scope", self._system.scope))
         return f"Exact solution of {self._definition.name!r}\n{aligned(rows, '  ')}"
 
     def _birth_death(self) -> tuple[Tree, Tree]:
@@ -128,22 +130,29 @@ class ExactSolution:
     def _mean(self, integrand: Tree) -> Tree:
         from ctmc.symbolic.budget import Unsupported
         from ctmc.symbolic.sums import sum_along
+        from ctmc.symbolic.system import System
 
         system = self._system
-        tree = system.read(integrand)
+        # A query may bring thresholds of its own, which are sizes like any other.
+        sizes = System(self._definition, False, [integrand]).fixed
+        tree = system.read(integrand.xreplace(sizes))
         if isinstance(self.pi, dict):
-            return sympy.Add(
-                *(p * system.at(tree, state) for state, p in self.pi.items() if p != 0)
-            )
-        total = sum_along(system, 0, self._weight * tree)
-        if total.finite_if is None or total.finite_if.xreplace(system.numbers) is sympy.false:
-            raise Unsupported("this mean could not be shown to be finite")
-        return total.value / self._total
+            value = sympy.Add(*(p * system.at(tree, s) for s, p in self.pi.items() if p != 0))
+        else:
+            total = sum_along(system, 0, self._weight * tree)
+            if total.finite_if is None or total.finite_if.xreplace(system.numbers) is sympy.false:
+                raise Unsupported("this mean could not be shown to be finite")
+            value = total.value / self._total
+            if total.finite_if not in (self.condition, sympy.true):
+                value = sympy.Piecewise((value, total.finite_if))
+        if value.has(sympy.nan, sympy.zoo):
+            raise ModelError(f"`{spell(integrand)}` is undefined in some state. Use ctmc.where.")
+        return value.xreplace(sizes)
 
 
 def _in_time(seconds: float, work: Callable[[], _Result]) -> _Result:
     results: list[_Result] = []
     trouble = within(seconds, lambda: results.append(work()))
     if not results:
-        raise LimitError(f"No exact answer: {trouble}. Try symbolic=False, or ctmc.solve.")
+        raise LimitError(f"No exact answer: {trouble}. Use ctmc.solve, or fewer symbols.")
     return results[0]

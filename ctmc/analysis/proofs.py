@@ -23,7 +23,7 @@ from ctmc.symbolic.proof import Proof
 
 if TYPE_CHECKING:
     from ctmc.analysis.refutation import Evidence
-    from ctmc.symbolic.equations import Kind
+    from ctmc.symbolic.equations import Equation, Kind
     from ctmc.symbolic.prover import Prover
 
 # The prover's own modules are imported on first use: Z3 and NetworkX would slow every start.
@@ -107,21 +107,24 @@ def insensitivity(model: Model, *, seconds: float = SECONDS) -> Proof:
     >>> ctmc.insensitivity(environment_loss.model()).services
     ('group0', 'group1')
     """
-    from ctmc.symbolic.equations import restricted, services_of
+    from ctmc.symbolic.equations import always_attended, restricted, services_of
     from ctmc.symbolic.prover import Prover
 
     _require_model(model)
     definition = exponential_twin(model)
     if definition is None:
-        return _unknown("a rule reads or sets the phases of a service, so their shape matters")
+        return _unknown(
+            "a rule reads the phases of a service, or stops one, so more than means matter"
+        )
     prover = Prover(definition)
-    equations = []
+    equations: list[Equation] = []
 
     def read_services() -> None:
         services = services_of(prover.fixed, declared_only=True)
         if not services:
             raise Unsupported("it has no services: declare them with m.service")
-        equations.extend(restricted(prover.fixed, services))
+        found = restricted(prover.fixed, services)
+        equations.extend(found if always_attended(prover.fixed, services) else ())
 
     finished: list[bool] = []
     steps = (read_services, prover.search, prover.insensitive, lambda: finished.append(True))
@@ -131,7 +134,9 @@ def insensitivity(model: Model, *, seconds: float = SECONDS) -> Proof:
     evidence = _evidence(definition, prover) if equations else None
     witness = evidence.imbalance(equations) if evidence else None
     if witness is None:
-        return _unknown(trouble or "no stationary weight was found to check the equations on")
+        return _unknown(
+            trouble or "the restricted flow equations were neither proved nor shown to matter"
+        )
     reason = "with exponential services, the restricted flow equations fail"
     return Proof("refuted", False, reason, scope="the model's own values", witness=witness)
 
@@ -182,6 +187,8 @@ def _evidence(definition: Definition, prover: Prover) -> Evidence | None:
 
 def _weight_tree(definition: Definition, weight: object) -> Tree:
     if isinstance(weight, sympy.Expr):
+        if not all(type(symbol) in (sympy.Symbol, sympy.Dummy) for symbol in weight.free_symbols):
+            raise InputError("A weight cannot hold an indexed symbol. Write ctmc.function('p')(n).")
         # Symbols are matched by name, whatever assumptions they carry.
         renamed = {s: sympy.Symbol(s.name) for s in weight.free_symbols}
         numbers = {f: sympy.Rational(exact(float(f))) for f in weight.atoms(sympy.Float)}

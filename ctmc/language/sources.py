@@ -155,7 +155,9 @@ def new_service(scope: Scope, name: str, duration: Any, servers: object, speed: 
         general = duration if is_distribution(duration) else None
         if general is not None:
             mean = float(general.mean())
-            duration = PhaseType.exponential(mean=mean if 0 < mean < math.inf else 1)
+            if general.support()[0] < 0 or not 0 < mean < math.inf:
+                raise ModelError("A duration needs a finite mean, and may not be negative.")
+            duration = PhaseType.exponential(mean=mean)
         if not isinstance(duration, PhaseType):
             raise ModelError(
                 f"{duration!r} is not a distribution. Write ctmc.PhaseType.exponential(mean=...), "

@@ -14,7 +14,10 @@ from ctmc.language.sources import Service
 
 
 def exponential_twin(model: Model) -> Definition | None:
-    """None if some rule or speed tells the phases of a service apart."""
+    """None if a rule sets the count of a service, or a rule or speed tells its phases apart."""
+    counts = {count for own in definition_of(model).dynamics.services.values() for count in own}
+    if any(symbol in counts for entry in model._declared for symbol, _ in entry.rule.updates):
+        return None
     variables, sources = dict(model._scope.variables), dict(model._sources)
     merged: dict[Tree, Tree] = {}
     for name, service in model._sources.items():

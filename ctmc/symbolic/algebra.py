@@ -16,6 +16,7 @@ from sympy.polys.fields import field
 
 from ctmc.language.nodes import Tree
 from ctmc.symbolic.budget import Unsupported
+from ctmc.symbolic.factored import is_zero
 
 _LONGEST_SHIFT = 1000
 
@@ -49,11 +50,15 @@ class Rationalised:
         return element.numer.as_expr(), element.denom.as_expr()
 
     def vanishes(self) -> bool:
+        if self.tree.has(sympy.nan, sympy.zoo, sympy.oo):
+            return False
+        if self.tree.is_Rational:
+            return bool(self.tree == 0)
         # One point can show that it does not, and spares the algebra.
         chooser = random.Random(0)
         symbols = sorted(self.tree.free_symbols, key=sympy.default_sort_key)
         value = self.tree.xreplace({s: sympy.Integer(chooser.randrange(2, 10**6)) for s in symbols})
-        return not (value.is_Rational and value != 0) and self.numerator() == 0
+        return not (value.is_Rational and value != 0) and is_zero(self.tree)
 
     def _opaque(self, node: Tree) -> Tree:
         if node not in self._symbols:

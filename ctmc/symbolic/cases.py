@@ -1,5 +1,6 @@
 """One node for every kind of case: guards, min, max, tables and bounds all become If."""
 
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import reduce
@@ -189,8 +190,13 @@ def plain(tree: Tree) -> Tree:
     return sympy.Piecewise((a, as_relation(test)), (b, True))
 
 
+def _stand_in(call: Tree) -> Tree:
+    """A small value for each undefined function, so that 1 - f and f - g are not zero."""
+    return sympy.Rational(1, 1009 + zlib.crc32(call.name.encode()) % 10_007)
+
+
 def evaluator(tree: Tree, symbols: Sequence[Tree]) -> Callable[[Sequence[int]], Any]:
-    """A quick function of the values of the symbols. An undefined function counts as 1."""
+    """A quick function of the values of the symbols. Undefined functions get stand-ins."""
     places: Mapping[Tree, int] = {symbol: place for place, symbol in enumerate(symbols)}
 
     def built(node: Tree) -> Callable[[Sequence[int]], Any]:
@@ -198,9 +204,8 @@ def evaluator(tree: Tree, symbols: Sequence[Tree]) -> Callable[[Sequence[int]], 
             place = places[node]
             return lambda state: state[place]
         if node.is_Rational or isinstance(node, AppliedUndef):
-            value = (
-                1 if not node.is_Rational else node.p if node.q == 1 else Fraction(node.p, node.q)
-            )
+            number = node if node.is_Rational else _stand_in(node)
+            value = number.p if number.q == 1 else Fraction(number.p, number.q)
             return lambda _: value
         if node.is_Add or node.is_Mul or isinstance(node, If):
             parts = [built(part) for part in node.args]
@@ -212,7 +217,7 @@ def evaluator(tree: Tree, symbols: Sequence[Tree]) -> Callable[[Sequence[int]], 
 
     def slowly(node: Tree, state: Sequence[int]) -> Any:
         value = node.xreplace({s: sympy.Integer(v) for s, v in zip(symbols, state, strict=True)})
-        value = value.xreplace(dict.fromkeys(value.atoms(AppliedUndef), sympy.S.One))
+        value = value.xreplace({call: _stand_in(call) for call in value.atoms(AppliedUndef)})
         if value.is_Rational:
             return Fraction(value.p, value.q)
         return float(value) if value.is_real else float("nan")

@@ -48,25 +48,28 @@ class Checker:
                 "The weight is zero in the states near the start. Give it a value there."
             )
 
-    def check(self, equations: Sequence[Equation]) -> Proof:
-        """With sizes as symbols, the verdict is only ever "proved" or "unknown"."""
+    def check(self, equations: Sequence[Equation], *, explain: bool = True) -> Proof:
+        """Without `explain`, or with sizes as symbols, the verdict is "proved" or "unknown"."""
         system = self._system
+        explain = explain and not system.sizes
         shown = plain(self._given.xreplace(system.fixed))
         base = Proof("unknown", None, "", shown, system.scope, tuple(map(str, equations)))
         if self._reach.is_listed and not system.sizes:
             where = f"each of the {len(self._reach.first):,} states"
+            if not explain and next(self.residuals(equations), None):
+                return replace(base, reason="the equations do not hold in every state")
             conditions, witness, necessary = self._by_state(equations)
         else:
             where = "every region of the state space"
             require_defined(system, self._weight)
             found = ((eq, gap) for eq in equations for gap in gaps(system, self._weight, eq))
-            failed = list(islice(found, 1 if system.sizes else _MOST_GAPS))
+            failed = list(islice(found, _MOST_GAPS if explain else 1))
             found.close()
-            if failed and system.sizes:
-                return replace(base, reason="the equations do not hold for all sizes")
+            if failed and not explain:
+                return replace(base, reason="the equations could not be shown in every region")
             conditions, witness, necessary = self._by_region(failed)
 
-        if conditions is None:
+        if conditions is None or not (conditions.contradictory or conditions.as_equations()):
             return replace(base, verdict="proved", holds=True, reason=f"balance holds in {where}")
         if conditions.are_possible():
             holds = False if witness is not None and _differs(witness, system) else None

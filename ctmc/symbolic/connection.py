@@ -19,7 +19,11 @@ _MOST_LEFT = 64
 def is_connected(system: System, reach: Reach) -> bool:
     """Variables are emptied in turn, each into those that come later; few states then remain."""
     counting = [i for i, v in enumerate(system.variables) if v not in system.assigned]
-    return any(_empties(system, reach, counting, sink) for sink in (None, *counting))
+    # What is emptied may go into one variable, if a conservation law then fixes that one.
+    sinks = [
+        i for i in counting if any(system.variables[i] in law.free_symbols for law in system.laws)
+    ]
+    return any(_empties(system, reach, counting, sink) for sink in (None, *sinks))
 
 
 def _empties(system: System, reach: Reach, counting: list[int], sink: int | None) -> bool:
@@ -32,7 +36,7 @@ def _empties(system: System, reach: Reach, counting: list[int], sink: int | None
                 if move.step[place] < 0 and all(move.step[other] <= 0 for other in left)
             ]
             with region.within(system.variables[place] - system.lows[place] - 1):
-                if _one_is_possible(system, region, moves):
+                if one_is_possible(system, region, moves):
                     left.remove(place)
                     break
         else:
@@ -43,7 +47,7 @@ def _empties(system: System, reach: Reach, counting: list[int], sink: int | None
         return _all_reached(region, reach, len(system.variables), [_MOST_LEFT])
 
 
-def _one_is_possible(system: System, region: Region, moves: list[Move]) -> bool:
+def one_is_possible(system: System, region: Region, moves: list[Move]) -> bool:
     """Whether, at every point of the region, some move has a rate above zero."""
     if not region.allows():
         return True
@@ -52,7 +56,7 @@ def _one_is_possible(system: System, region: Region, moves: list[Move]) -> bool:
     for tests, rate in branches(region.resolve(moves[0].rate)):
         with region.within(*tests):
             if not (
-                _never_zero(system, region, rate) or _one_is_possible(system, region, moves[1:])
+                _never_zero(system, region, rate) or one_is_possible(system, region, moves[1:])
             ):
                 return False
     return True

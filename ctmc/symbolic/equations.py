@@ -3,12 +3,11 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-import sympy
-
 from ctmc.errors import InputError, suggestion
 from ctmc.language.asymptotics import factors_of
 from ctmc.language.nodes import Tree
 from ctmc.symbolic.budget import Unsupported
+from ctmc.symbolic.connection import one_is_possible
 from ctmc.symbolic.system import Move, System
 
 Kind = str | Sequence[Sequence[str]] | Mapping[str, Sequence[str]]
@@ -105,7 +104,8 @@ def services_of(system: System, declared_only: bool) -> dict[str, Tree]:
     """Each service's name and the variable that counts it.
 
     A model that declares none has one for each counting variable; if `declared_only`, just for
-    those whose rate of falling has the count as a factor, so that each customer has a clock.
+    those whose rate of falling has the count as a factor and never stops, so that each customer has
+    a clock.
     """
     declared = system.definition.dynamics.services
     if declared:
@@ -116,11 +116,26 @@ def services_of(system: System, declared_only: bool) -> dict[str, Tree]:
         return {name: counts[0] for name, counts in declared.items()}
     found = {}
     for index, variable in enumerate(system.variables):
-        falls = [move.rule.rate for move in system.moves if move.step[index] < 0]
-        clocked = all(variable in sympy.Tuple(*factors_of(rate)).args for rate in falls)
-        if falls and variable not in system.assigned and (clocked or not declared_only):
+        falls = [move for move in system.moves if move.step[index] < 0]
+        if not falls or variable in system.assigned:
+            continue
+        clocked = all(variable in tuple(factors_of(move.rule.rate)) for move in falls)
+        if not declared_only or (clocked and _never_stop(system, variable, falls)):
             found[variable.name] = variable
     return found
+
+
+def always_attended(system: System, services: Mapping[str, Tree]) -> bool:
+    """Whether no service ever stands still. Only then is restricted balance necessary."""
+    return not system.definition.dynamics.services or all(
+        _never_stop(system, count, [move for move in system.moves if move.rule.ends == name])
+        for name, count in services.items()
+    )
+
+
+def _never_stop(system: System, count: Tree, ends: list[Move]) -> bool:
+    with system.region.within(count - 1):
+        return one_is_possible(system, system.region, ends)
 
 
 def restricted(system: System, services: Mapping[str, Tree]) -> list[Equation]:

@@ -4,7 +4,7 @@ The region is split on one undecided case at a time, until the equation is an id
 functions. Where a part is thin, as on a boundary, its equalities are substituted first.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import sympy
@@ -34,13 +34,59 @@ def gaps(system: System, weight: Tree, equation: Equation) -> Iterator[Gap]:
     touched = {v for step in steps for v, k in zip(system.variables, step, strict=True) if k}
     # A factor that none of these moves changes is common to every term.
     weight = sympy.Mul(*(f for f in sympy.Mul.make_args(weight) if f.free_symbols & touched))
+    # Dividing by a station's own factors lets each of its neighbours' cases cancel by itself.
+    own, weight = _by_variable(system, weight, lambda f: _is_never_zero(f, system.variables))
     terms = [weight * move.rate for move in equation.out]
     for move in equation.into:
         back = tuple(-k for k in move.step)
         inside = [sympy.expand(system.shifted(test, back)) for test in system.invariants]
-        inflow = system.shifted(move.rate, back) * _shifted_weight(system, weight, back)
-        terms.append(-provided(inside, inflow))
+        with system.region.within(*inside):
+            if not system.region.allows():
+                continue
+            rates, inflow = _by_variable(
+                system, system.region.resolve(system.shifted(move.rate, back))
+            )
+            for variable in system.variables:
+                ratio = system.shifted(own[variable], back) / own[variable]
+                inflow *= _constant_if_so(system.region, ratio * rates[variable], variable)
+        terms.append(-provided(inside, inflow * _shifted_weight(system, weight, back)))
     yield from _split(system.region, sympy.Add(*terms), {})
+
+
+def _by_variable(
+    system: System, tree: Tree, wanted: Callable[[Tree], bool] = lambda _: True
+) -> tuple[dict[Tree, Tree], Tree]:
+    """The wanted factors that depend on one variable alone, by that variable; and the rest."""
+    own, rest = dict.fromkeys(system.variables, sympy.S.One), sympy.S.One
+    for factor in sympy.Mul.make_args(tree):
+        variables = factor.free_symbols & own.keys()
+        if len(variables) == 1 and wanted(factor):
+            own[variables.pop()] *= factor
+        else:
+            rest *= factor
+    return own, rest
+
+
+def _is_never_zero(factor: Tree, variables: Sequence[Tree]) -> bool:
+    base = factor.as_base_exp()[0]
+    steady = base != 0 and not base.free_symbols & set(variables)
+    return not factor.has(Over, sympy.nan) and (steady or isinstance(base, sympy.factorial))
+
+
+def _constant_if_so(region: Region, tree: Tree, variable: Tree) -> Tree:
+    """A form without the variable, if the expression takes one value in all its cases."""
+    if not tree.has(If):
+        return tree
+    form = Rationalised(next(branches(tree))[1], region.symbols)
+    above, below = form.lowest_terms()
+    value = (
+        tree
+        if above is None
+        else (sympy.factor(above) / sympy.factor(below)).xreplace(form.meanings)
+    )
+    if variable in value.free_symbols:
+        return tree
+    return tree if list(_split(region, tree - value, {})) else value
 
 
 def require_defined(system: System, tree: Tree) -> None:

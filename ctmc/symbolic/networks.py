@@ -30,16 +30,46 @@ def interior_rate(system: System, move: Move) -> Tree:
     """The rate without the guards that only keep the move within the state space."""
     arrives = (sympy.expand(system.shifted(test, move.step)) for test in system.invariants)
     with system.region.within(*arrives):
-        return system.region.resolve(move.rate) if system.region.allows() else sympy.S.Zero
+        if not system.region.allows():
+            return sympy.S.Zero
+        full = {
+            variable: high
+            for variable, high, change in zip(
+                system.variables, system.highs, move.step, strict=True
+            )
+            if high is not None and not change and system.region.decide(variable - high)
+        }
+        return system.region.resolve(move.rate).xreplace(full)
+
+
+def _totals(system: System) -> dict[Tree, Tree]:
+    """Variables that only add up others, such as a count of all customers, with their formulas."""
+    found: dict[Tree, Tree] = {}
+    for law in system.laws:
+        law = sympy.expand(law.xreplace(found))
+        slopes = {v: law.coeff(v) for v in system.variables if law.coeff(v)}
+        for variable, slope in slopes.items():
+            others = [other for v, other in slopes.items() if v != variable]
+            if abs(slope) == 1 and others and all(other * slope < 0 for other in others):
+                value = {variable: sympy.expand(variable - law / slope)}
+                found = {v: old.xreplace(value) for v, old in found.items()} | value
+                break
+    return found
 
 
 class Network:
     def __init__(self, system: System) -> None:
         self._system = system
         self._places = [i for i, v in enumerate(system.variables) if v in system.assigned]
-        self._stations = [i for i in range(len(system.variables)) if i not in self._places]
+        self._totals = _totals(system)
+        self._stations = [
+            i
+            for i, v in enumerate(system.variables)
+            if i not in self._places and v not in self._totals
+        ]
 
-    def weight(self) -> Tree:
+    def weight(self, closed: bool = True) -> Tree:
+        """With products in closed form where they have one, or else left as they are."""
         system, weight = self._system, sympy.S.One
         for place in self._places:
             weight *= self._environment(place)
@@ -50,7 +80,11 @@ class Network:
             variable, low = system.variables[station], system.lows[station]
             later = {system.variables[i]: system.lows[i] for i in self._stations[order + 1 :]}
             body = self._reference(self._ratios[station]).xreplace(later | {variable: index})
-            known = [*system.assumed, *system.ranges, index - low, variable - 1 - index]
+            bounds = system.ranges if system.laws else system.invariants
+            known = [*system.assumed, *bounds, index - low, variable - 1 - index]
+            if not closed and index in body.free_symbols:
+                weight *= sympy.Product(plain(body), (index, low, variable - 1))
+                continue
             products = Products(index, Region((*system.whole, index), known), system.numbers)
             weight *= products.over(body, low, variable)
         return weight
@@ -109,11 +143,16 @@ class Network:
         graph: Any = networkx.DiGraph()
         graph.add_nodes_from([_OUTSIDE, *self._stations])
         for move in system.moves:
-            ends = [[i for i, k in enumerate(move.step) if k * side > 0] for side in (-1, 1)]
-            simple = all(abs(k) <= 1 for k in move.step) and all(len(end) <= 1 for end in ends)
+            step = {
+                i: k for i, k in enumerate(move.step) if system.variables[i] not in self._totals
+            }
+            ends = [[i for i, k in step.items() if k * side > 0] for side in (-1, 1)]
+            simple = all(abs(k) <= 1 for k in step.values()) and all(len(end) <= 1 for end in ends)
             source, target = (end[0] if end else _OUTSIDE for end in ends)
             if simple and source != target and not {source, target} & set(self._places):
-                rate = system.shifted(interior_rate(system, move), self._unit(source))
+                rate = system.shifted(
+                    interior_rate(system, move).xreplace(self._totals), self._unit(source)
+                )
                 if rate != 0:
                     known = graph.get_edge_data(source, target, {"rate": 0})["rate"]
                     graph.add_edge(source, target, rate=known + rate)

@@ -1,5 +1,6 @@
 """The order in which weights are proposed and checked: with sizes as symbols first, then fixed."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -14,7 +15,14 @@ from ctmc.language.nodes import Tree
 from ctmc.symbolic.budget import Unsupported
 from ctmc.symbolic.checker import Checker
 from ctmc.symbolic.conditions import Conditions
-from ctmc.symbolic.equations import Equation, Kind, equations_of, restricted, services_of
+from ctmc.symbolic.equations import (
+    Equation,
+    Kind,
+    always_attended,
+    equations_of,
+    restricted,
+    services_of,
+)
 from ctmc.symbolic.finite import table_weight, tree_weight
 from ctmc.symbolic.networks import Network
 from ctmc.symbolic.proof import Proof
@@ -99,8 +107,10 @@ class Prover:
                     self.best = found
                 if found.proof.verdict == "proved":
                     return
-        except (Unsupported, InputError) as obstacle:
+        except Unsupported as obstacle:
             self.obstacles.append(str(obstacle))
+        except InputError:
+            self.obstacles.append("a proposed weight was not defined in every state")
 
     def add_total(self) -> None:
         if self.best is not None and self.best.proof.verdict in ("proved", "conditional"):
@@ -110,23 +120,37 @@ class Prover:
                 proof = replace(proof, normaliser=total.value, finite_if=total.finite_if)
                 self.best = Found(proof, system, weight)
 
-    def _tried(self, system: System, weight: Tree, equations: list[Equation], why: str) -> Found:
+    def _tried(
+        self,
+        system: System,
+        weight: Tree,
+        equations: list[Equation],
+        why: str,
+        explain: bool = True,
+    ) -> Found:
         Checker(self.fixed, self.reach, weight).require_sensible()
-        proof = Checker(system, self.reach, weight).check(equations)
+        proof = Checker(system, self.reach, weight).check(equations, explain=explain)
         return Found(replace(proof, reason=f"{why}: {proof.reason}"), system, weight)
 
     def _network(self, system: System) -> Iterator[Found]:
         network = Network(system)
-        weight = network.weight()
         steps = {move.step for move in system.moves}
+        kinds = {
+            "partial": "an environment times a system" if system.assigned else "partial balance"
+        }
         if all(tuple(-k for k in step) in steps for step in steps) and not system.assigned:
-            found = self._tried(system, weight, equations_of(system, "detailed"), "reversible")
-            if found.proof.verdict == "proved":
-                yield found
-        equations = equations_of(system, "partial")
-        why = "an environment times a system" if system.assigned else "partial balance"
-        found = self._tried(system, weight, equations, why)
-        yield self._in_general_terms(found, network, equations)
+            kinds = {"detailed": "reversible"} | kinds
+        # A closed form reads better, but a plain product is sometimes easier to check.
+        weights = list(dict.fromkeys(network.weight(closed) for closed in (True, False)))
+        for weight, (kind, why) in itertools.product(weights, kinds.items()):
+            with suppress(Unsupported):
+                found = self._tried(system, weight, equations_of(system, kind), why, explain=False)
+                if found.proof.verdict == "proved":
+                    yield found
+        weight, equations = weights[0], equations_of(system, "partial")
+        if not system.sizes:
+            found = self._tried(system, weight, equations, kinds["partial"])
+            yield self._in_general_terms(found, network, equations)
         if not weight.atoms(AppliedUndef):
             yield self._tried(system, weight, equations_of(system, "global"), "global balance")
 
@@ -193,7 +217,7 @@ class Prover:
                 for name, count in services.items()
                 if self.check(weight, partial(restricted, services={name: count})).proof.holds
             )
-            if not stationary.holds:
+            if not (stationary.holds and always_attended(self.fixed, services)):
                 proof = replace(proof, verdict="unknown", holds=None, witness=None)
         reason = f"restricted flow equations: {proof.reason}"
         self.best = found._replace(proof=replace(proof, reason=reason, services=names))

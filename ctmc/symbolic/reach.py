@@ -4,6 +4,8 @@ import heapq
 from collections.abc import Iterator
 from functools import cached_property
 
+from sympy.core.function import AppliedUndef
+
 from ctmc.errors import ModelError
 from ctmc.language.definition import format_state
 from ctmc.symbolic.cases import evaluator
@@ -32,6 +34,8 @@ class Reach:
     def moves_from(self, state: State) -> Iterator[tuple[Move, State, float]]:
         for move, function in zip(self._system.moves, self._rates, strict=True):
             rate = function(state)
+            # The sign of a stand-in for an undefined function means nothing.
+            rate = abs(rate) if rate < 0 and move.rate.atoms(AppliedUndef) else rate
             if rate != 0:
                 target = moved(state, move.step)
                 if not (rate > 0 and self.in_range(target)):

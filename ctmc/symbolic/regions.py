@@ -116,6 +116,9 @@ class Region:
         if tree.is_Add or tree.is_Mul:
             parts = [self._term(part) for part in tree.args]
             return z3.Sum(parts) if tree.is_Add else reduce(mul, parts)
+        if isinstance(tree, If):
+            test, a, b = map(self._term, tree.args)
+            return z3.If(test >= 0, a, b, self._context)
         if tree.is_Pow and tree.exp.is_Integer and 0 < tree.exp < 9:
             return reduce(mul, [self._term(tree.base)] * int(tree.exp))
         if isinstance(tree, sympy.Mod) and tree.args[1].is_Integer and tree.args[1] > 0:

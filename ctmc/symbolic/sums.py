@@ -56,24 +56,25 @@ def _all_finite(parts: list[Total]) -> Tree | None:
 def _within_cuts(system: System, weight: Tree, cuts: list[Tree]) -> Total:
     """A finite sum, left unevaluated, over a space that conservation or sharing cuts down."""
     limits = []
-    for variable, low, high in zip(system.variables, system.lows, system.highs, strict=True):
-        ends = [
-            high,
-            *(
-                sympy.expand(cut + variable).xreplace(
-                    dict(zip(system.variables, system.lows, strict=True))
-                )
-                + low
-                for cut in cuts
-            ),
-        ]
-        end = next((e for e in ends if e is not None and system.region.decide(e - variable)), None)
+    for place, variable in enumerate(system.variables):
+        end = _upper_end(system, place)
         if end is None:
             raise Unsupported(f"{variable} has no known upper end")
-        limits.append((variable, low, end))
-    inside = sympy.And(*(as_relation(cut) for cut in cuts))
+        limits.append((variable, system.lows[place], end))
+    inside = sympy.And(*(as_relation(plain(cut)) for cut in cuts))
     term = sympy.Piecewise((plain(weight.xreplace(system.fixed)), inside), (0, True))
     return Total(sympy.Sum(term, *limits), sympy.true)
+
+
+def _upper_end(system: System, place: int) -> Tree | None:
+    """A variable's `high`, or else a bound that one of the invariants gives."""
+    variable, lowest = (
+        system.variables[place],
+        dict(zip(system.variables, system.lows, strict=True)),
+    )
+    cuts = (cut for cut in system.invariants if not cut.has(If))
+    ends = (system.highs[place], *(cut.xreplace(lowest) + system.lows[place] for cut in cuts))
+    return next((e for e in ends if e is not None and system.region.decide(e - variable)), None)
 
 
 def _multinomial(system: System, tree: Tree) -> Total:
@@ -91,7 +92,7 @@ def _multinomial(system: System, tree: Tree) -> Total:
 
 def sum_along(system: System, place: int, term: Tree) -> Total:
     """The sum over one variable. Past the last case, a geometric or Poisson tail is summed."""
-    variable, low, high = system.variables[place], system.lows[place], system.highs[place]
+    variable, low, high = system.variables[place], system.lows[place], _upper_end(system, place)
     if high is not None:
         return Total(_finite_sum(system, variable, term, low, high), sympy.true)
     start = _tail_start(system, variable, term, low)
@@ -158,5 +159,6 @@ def _tail_sum(system: System, variable: Tree, term: Tree, start: Tree) -> Total:
 
 
 def _below_one(ratio: Tree, system: System) -> Tree:
+    ratio = -ratio if ratio.xreplace(system.numbers).is_negative else ratio
     above, below = sympy.fraction(with_positive_factors(ratio, system.numbers))
     return above < below if below.xreplace(system.numbers).is_positive else ratio < 1

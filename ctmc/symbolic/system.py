@@ -5,18 +5,20 @@ and by those guards that every move is proved to keep.
 """
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import sympy
 
-from ctmc.language.asymptotics import exact_values, factors_of
+from ctmc.language.asymptotics import exact_values
 from ctmc.language.definition import Definition, Rule
-from ctmc.language.nodes import Checked, Table, Tree
+from ctmc.language.nodes import Tree
 from ctmc.symbolic.budget import Unsupported
-from ctmc.symbolic.cases import If, branches, in_cases, provided
+from ctmc.symbolic.cases import If, branches, choice, in_cases, provided
 from ctmc.symbolic.regions import Region
+from ctmc.symbolic.sizes import ending_factors, roles_of
 
 Step = tuple[int, ...]
 
@@ -44,9 +46,8 @@ class System:
     ) -> None:
         self.definition, self.variables = definition, definition.dynamics.symbols
         self.numbers = exact_values(definition.values)
-        sizes, awkward = self._structural(others)
-        awkward |= {s for s in sizes if not (self.numbers[s].is_Integer and self.numbers[s] >= 0)}
-        fixed = (awkward if keep_sizes else awkward | sizes) | self._silencing()
+        sizes, pinned = roles_of(definition.dynamics, self.numbers, others)
+        fixed = pinned if keep_sizes else pinned | sizes
         fixed |= set(self.numbers) if all_fixed else set()
         self.fixed = {symbol: self.numbers[symbol] for symbol in fixed}
         self.sizes = tuple(sorted(sizes - fixed, key=str))
@@ -89,102 +90,85 @@ class System:
         return "; ".join(parts) or "no size is a parameter"
 
     @cached_property
+    def laws(self) -> list[Tree]:
+        """Quantities that are zero at the start, and that no move changes."""
+        steps = sympy.Matrix([move.step for move in self.moves] or [(0,) * len(self.variables)])
+        sums = (
+            vector.dot(sympy.Matrix(self.variables)) * sympy.ilcm(1, *(x.q for x in vector))
+            for vector in steps.nullspace()
+        )
+        return [sympy.expand(total - self.at_start(total)) for total in sums]
+
+    @cached_property
     def invariants(self) -> list[Tree]:
         """Quantities that are at least zero in every reachable state."""
-        steps = sympy.Matrix([move.step for move in self.moves] or [(0,) * len(self.variables)])
-        laws = []
-        for vector in steps.nullspace():
-            law = vector.dot(sympy.Matrix(self.variables)) * sympy.ilcm(1, *(x.q for x in vector))
-            laws += [sympy.expand(side * (law - self.at_start(law))) for side in (1, -1)]
-        known = self.ranges + laws
-        return known + self._kept_guards(Region(self.whole, self.assumed + known))
+        known = self.ranges + [side * law for law in self.laws for side in (1, -1)]
+        return known + self._kept(Region(self.whole, self.assumed + known))
 
     @cached_property
     def region(self) -> Region:
         return Region(self.whole, self.assumed + self.invariants)
 
-    def _kept_guards(self, region: Region) -> list[Tree]:
-        """What a guard leaves true after its move, if it holds at first and no move breaks it."""
-        firings = [
-            (move.step, tests)
+    def _kept(self, region: Region) -> list[Tree]:
+        """The likely facts that hold at first and that no move breaks, given the others.
+
+        They are what each guard leaves true after its move, and that one variable is above its
+        lowest value only while another is at its highest, as a queue is while its servers are busy.
+        """
+        cases = [
+            list(itertools.islice(branches(self._guarded(move)), _MOST_CASES))
             for move in self.moves
-            for tests, value in itertools.islice(branches(move.rate), _MOST_CASES)
-            if value != 0
         ]
-        if any(
-            len(list(itertools.islice(branches(m.rate), _MOST_CASES))) == _MOST_CASES
-            for m in self.moves
-        ):
+        if _MOST_CASES in map(len, cases):
             return []
-        after = (self.shifted(t, [-k for k in step]) for step, tests in firings for t in tests)
+        pairs = zip(self.moves, cases, strict=True)
+        firings = [(move.step, tests) for move, own in pairs for tests, value in own if value != 0]
+        facts = [self.shifted(t, [-k for k in step]) for step, tests in firings for t in tests]
+        facts += [
+            If(queue - low - 1, servers - high, sympy.S.Zero)
+            for queue, low in zip(self.variables, self.lows, strict=True)
+            for servers, high in zip(self.variables, self.highs, strict=True)
+            if high is not None and servers != queue
+        ]
         candidates = [
             test
-            for test in dict.fromkeys(map(sympy.expand, after))
+            for test in dict.fromkeys(map(sympy.expand, facts))
             if region.decide(test) is None and region.decide(sympy.expand(self.at_start(test)))
         ]
         while True:
-            broken = set()
+            count = len(candidates)
             for step, tests in firings:
                 with region.within(*candidates, *tests):
-                    moved = ((test, sympy.expand(self.shifted(test, step))) for test in candidates)
-                    broken |= {test for test, new in moved if region.allows(-new - 1)}
-            if not broken:
+                    moved = [sympy.expand(self.shifted(test, step)) for test in candidates]
+                    kept = [not region.allows(-new - 1) for new in moved]
+                candidates = list(itertools.compress(candidates, kept))
+            if len(candidates) == count:
                 return candidates
-            candidates = [test for test in candidates if test not in broken]
 
-    def _structural(self, others: Sequence[Tree]) -> tuple[set[Tree], set[Tree]]:
-        """The parameters that shape the states and cases; and those that cannot stay symbols."""
-        dynamics, variables = self.definition.dynamics, set(self.variables)
-        ends = [
-            end for v in dynamics.variables for end in (v.low, v.high, v.initial) if end is not None
-        ]
-        targets = [target for rule in dynamics.rules for _, target in rule.updates]
-        trees = [*(rule.guarded_rate for rule in dynamics.rules), *targets, *others]
-        switches = [switch for tree in trees for switch in _switches(tree)]
-        # A factor such as N - n ends the state space just as a guard does.
-        switches += [
-            factor
-            for rule in dynamics.rules
-            for factor in factors_of(rule.rate)
-            if factor.is_Add
-            and factor.free_symbols & variables
-            and factor.is_polynomial(*variables)
-            and any(term.could_extract_minus_sign() for term in factor.args)
-        ]
-        awkward = {s for target in targets for s in target.free_symbols}
-        awkward |= {s for end in ends if not end.is_polynomial() for s in end.free_symbols}
-        for switch in switches:
-            if not switch.free_symbols - set(self.numbers):
-                awkward |= switch.free_symbols
-            for node in sympy.preorder_traversal(switch):
-                scaled = node.is_Mul and sum(bool(part.free_symbols) for part in node.args) > 1
-                if scaled or node.is_Pow or isinstance(node, sympy.Function):
-                    awkward |= node.free_symbols
-        sizes = {s for tree in (*ends, *switches) for s in tree.free_symbols} - variables
-        return sizes & set(self.numbers), awkward & set(self.numbers)
-
-    def _silencing(self) -> set[Tree]:
-        """Parameters whose present values switch a move off, and so change the state space."""
-        found: set[Tree] = set()
-        for rule in self.definition.dynamics.rules:
-            for factor in factors_of(rule.rate):
-                for part in factor.args[1:] if isinstance(factor, Table) else [factor]:
-                    if (
-                        part.free_symbols <= set(self.numbers)
-                        and in_cases(part.xreplace(self.numbers)) == 0
-                    ):
-                        found |= part.free_symbols
-        return found
+    def _guarded(self, move: Move) -> Tree:
+        """The rate, with the zeros of factors such as N - n written out as cases."""
+        rate = move.rate
+        for factor in ending_factors(move.rule.rate, self.variables):
+            nonzero = sympy.Ne(factor.xreplace(self.fixed), 0, evaluate=False)
+            rate = choice(nonzero, rate, sympy.S.Zero)
+        return rate
 
     def _moves(self, rule: Rule) -> Iterator[Move]:
         rate, updates = self.read(rule.guarded_rate), dict(rule.updates)
         targets = [self.read(updates.get(variable, variable)) for variable in self.variables]
-        self.assigned |= {
-            v for v, t in zip(self.variables, targets, strict=True) if v not in t.free_symbols
-        }
+        pairs = zip(self.variables, targets, strict=True)
+        self.assigned |= {variable for variable, t in pairs if variable not in t.free_symbols}
         for tests, chosen in branches(sympy.Tuple(*targets)):
             steps = [sympy.expand(t - v) for t, v in zip(chosen, self.variables, strict=True)]
-            for values in self._values_of({s for step in steps for s in step.free_symbols}, rule):
+            unknown = [v for v in self.variables if any(v in step.free_symbols for step in steps)]
+            # A step that is uneven only within a case, as in max(n - 1, 0), still counts.
+            self.assigned |= set() if tests else set(unknown)
+            with self._box.within(*tests):
+                spans = [self._values_of(variable, rule) for variable in unknown]
+            if math.prod(map(len, spans)) > _MOST_CASES:
+                raise Unsupported(f"rule {rule.name!r} has over {_MOST_CASES:,} different steps")
+            for numbers in itertools.product(*spans):
+                values = dict(zip(unknown, map(sympy.Integer, numbers), strict=True))
                 pinned = [side * (v - value) for v, value in values.items() for side in (1, -1)]
                 with self._box.within(*tests, *pinned):
                     own = self._box.resolve(rate).xreplace(values) if self._box.allows() else 0
@@ -192,34 +176,15 @@ class System:
                 if own != 0 and all(entry.is_Integer for entry in step):
                     yield Move(rule, tuple(map(int, step)), provided([*tests, *pinned], own))
 
-    def _values_of(self, symbols: set[Tree], rule: Rule) -> Iterator[Mapping[Tree, Tree]]:
-        """Every value of the variables on which the size of a step depends."""
-        self.assigned |= symbols
-        spans, count = {}, 1
-        for variable, low, high in zip(self.variables, self.lows, self.highs, strict=True):
-            if variable in symbols:
-                if high is None or not (low.is_Integer and high.is_Integer):
-                    raise Unsupported(
-                        f"rule {rule.name!r} moves by a step that grows with {variable}"
-                    )
-                spans[variable], count = range(low, high + 1), count * (high - low + 1)
-        if count > _MOST_CASES:
-            raise Unsupported(f"rule {rule.name!r} has more than {_MOST_CASES:,} different steps")
-        for values in itertools.product(*spans.values()):
-            yield dict(zip(spans, map(sympy.Integer, values), strict=True))
-
-
-def _switches(tree: Tree) -> Iterator[Tree]:
-    """The quantities that decide cases, or that have to be whole numbers."""
-    if isinstance(tree, sympy.Rel | sympy.Min | sympy.Max):
-        yield from (a - b for a, b in itertools.combinations(tree.args, 2))
-    elif isinstance(tree, Table | sympy.Abs):
-        yield tree.args[0]
-    elif isinstance(tree, sympy.Mod | sympy.floor | sympy.ceiling):
-        yield tree
-    elif isinstance(tree, sympy.factorial | sympy.binomial):
-        yield from (part + sympy.Dummy() for part in tree.args)
-    elif isinstance(tree, sympy.Product):
-        yield from (end + sympy.Dummy() for limit in tree.limits for end in limit[1:])
-    for part in tree.args[: 1 if isinstance(tree, Checked) else None]:
-        yield from _switches(part)
+    def _values_of(self, variable: Tree, rule: Rule) -> range:
+        """Every value, in the present case, of a variable on which the size of a step depends."""
+        point, place = self._box.point(), self.variables.index(variable)
+        if point is None and not self._box.allows():
+            return range(0)
+        room = 1
+        while point is not None and room <= _MOST_CASES:
+            offset = variable - point[place]
+            if not any(self._box.allows(side * offset - room) for side in (1, -1)):
+                return range(point[place] - room + 1, point[place] + room)
+            room *= 2
+        raise Unsupported(f"rule {rule.name!r} moves by a step that grows with {variable}")

@@ -61,3 +61,18 @@ def test_refusals():
     m = queue(1, 2)
     with pytest.raises(ctmc.LimitError, match="finite"):
         ctmc.solve_exact(m).mean(2 ** m["n"])
+
+
+def test_queries_with_thresholds_and_conditions_of_their_own():
+    m = mmc().at(c=1, lam=0.25)
+    k, count = m.parameter("k", 2), m["n"]
+    exact = ctmc.solve_exact(m)
+    assert sympy.cancel(exact.probability(count > k) - (lam / mu) ** 3) == 0
+    steep = exact.mean(2**count)
+    assert steep.subs({lam: 1, mu: 3}) == 2
+    assert steep.subs({lam: 2, mu: 3}) is sympy.nan
+    with pytest.raises(ctmc.LimitError, match="finite"):
+        exact.mean((-5) ** count)
+    finite = loss()
+    with pytest.raises(ctmc.ModelError, match="undefined"):
+        ctmc.solve_exact(finite).mean(1 / finite["n"])

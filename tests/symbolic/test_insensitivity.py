@@ -61,3 +61,45 @@ def test_a_rule_that_reads_a_phase():
     desk = m.service("desk", ERLANG, servers=2)
     m.rule("admit", rate=1 + desk.phases[0], when=desk.busy < 2, start=desk)
     assert "phases" in ctmc.insensitivity(m).reason
+
+
+def test_servers_with_a_queue_in_plain_rules_are_not_called_insensitive():
+    m = ctmc.Model()
+    busy, waiting = m.variable("busy", high=2), m.variable("waiting", high=3)
+    m.rule("start", rate=1, when=busy < 2, to={busy: busy + 1})
+    m.rule("wait", rate=1, when=[busy == 2, waiting < 3], to={waiting: waiting + 1})
+    m.rule("done", rate=busy, when=waiting == 0, to={busy: busy - 1})
+    m.rule("next", rate=busy, when=waiting > 0, to={waiting: waiting - 1})
+    assert ctmc.insensitivity(m).verdict == "unknown"
+
+
+def test_a_restarted_service_is_not_called_insensitive():
+    m = ctmc.Model()
+    desk = m.service("desk", ctmc.PhaseType.exponential(mean=1))
+    m.rule("admit", rate=1, when=desk.busy == 0, start=desk)
+    m.rule("replace", rate=1, when=desk.busy == 1, to={desk.busy: desk.busy - 1}, start=desk)
+    assert ctmc.insensitivity(m).verdict == "unknown"
+
+
+def test_a_service_that_waits_for_a_setup_is_not_refuted():
+    m = ctmc.Model()
+    cold = m.variable("cold", high=1)
+    desk = m.service("desk", ERLANG, speed=1 - cold)
+    m.rule("admit", rate=1, when=desk.busy == 0, start=desk, to={cold: 1})
+    m.rule("warm", rate=2, when=cold == 1, to={cold: 0})
+    assert ctmc.insensitivity(m).verdict == "unknown"
+
+
+def test_processor_sharing_as_a_service():
+    m = ctmc.Model()
+    n = m.variable("n")
+    desk = m.service("desk", stats.weibull_min(2), servers=None, speed=1 / ctmc.max(n, 1))
+    m.rule("arrive", rate=m.parameter("lam", 0.5), to={n: n + 1}, start=desk)
+    m.rule("leave", on=desk, to={n: n - 1})
+    assert ctmc.insensitivity(m).verdict == "proved"
+
+
+@pytest.mark.parametrize("duration", [stats.pareto(1), stats.norm(1)])
+def test_what_is_no_duration(duration):
+    with pytest.raises(ctmc.ModelError, match="finite mean"):
+        repair_shop(duration)

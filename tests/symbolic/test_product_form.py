@@ -224,3 +224,97 @@ def test_names_do_not_become_latex():
     assert r"\input" not in text
     assert text.count(r"\end{array}") == 1
     assert text.count("%") == text.count(r"\%") > 0
+
+
+def with_parameters(up, down, high=None, **values):
+    m = ctmc.Model()
+    known, n = m.parameters(**values), m.variable("n", high=high)
+    m.rule("up", rate=up(n, *known), to={n: n + 1})
+    m.rule("down", rate=down(n, *known), when=n > 0, to={n: n - 1})
+    return m
+
+
+def queue_with_a_service():
+    m = ctmc.Model()
+    lam, mu, c = m.parameters(lam=1.0, mu=1.0, c=2)
+    waiting = m.variable("waiting")
+    desk = m.service("desk", ctmc.PhaseType.exponential(rate=mu), servers=c)
+    m.rule("start", rate=lam, when=desk.busy < c, start=desk)
+    m.rule("wait", rate=lam, when=desk.busy == c, to={waiting: waiting + 1})
+    m.rule("next", on=desk, when=waiting > 0, to={waiting: waiting - 1}, start=desk)
+    return m
+
+
+def cycle_with_a_station_left_out():
+    m = ctmc.Model()
+    z, mu, N = m.parameters(z=0.1, mu=2.0, N=40)
+    a, b = m.variable("a"), m.variable("b")
+    m.rule("in", rate=z * (N - a - b), to={a: a + 1})
+    m.rule("on", rate=mu, when=a > 0, to={a: a - 1, b: b + 1})
+    m.rule("out", rate=3, when=b > 0, to={b: b - 1})
+    return m
+
+
+def clamped():
+    m = queue(1, 0)
+    m.rule("serve", rate=2, to={m["n"]: ctmc.max(m["n"] - 1, 0)})
+    return m
+
+
+def fully_routed(size):
+    m = ctmc.Model()
+    queues = [m.variable(f"q{i}") for i in range(size)]
+    for i, q in enumerate(queues):
+        rate = m.parameter(f"mu{i}", 3.0 + i) * ctmc.min(q, m.parameter(f"c{i}", 2))
+        chances = {j: m.parameter(f"p{i}{j}", 0.1 + j / 10) for j in range(size) if j != i}
+        m.rule("in", rate=m.parameter(f"lam{i}", 0.2), to={q: q + 1})
+        m.rule("out", rate=rate * (1 - sum(chances.values())), to={q: q - 1})
+        for j, chance in chances.items():
+            m.rule("route", rate=rate * chance, to={q: q - 1, queues[j]: queues[j] + 1})
+    return m
+
+
+WAYS = {
+    "abandonment": lambda: with_parameters(
+        lambda n, lam, *_: lam,
+        lambda n, _, mu, theta, c: mu * ctmc.min(n, c) + theta * ctmc.max(n - c, 0),
+        **{"lam": 2.0, "mu": 1.0, "theta": 0.5, "c": 2},
+    ),
+    "balking": lambda: with_parameters(lambda n, p: 3 * p**n, lambda n, p: 2, p=0.5),
+    "a zero inside a case": lambda: with_parameters(
+        lambda n, late: ctmc.where(n < 2, 1, late), lambda n, _: 2, late=0.0
+    ),
+    "a service and a queue": queue_with_a_service,
+    "a station left out": cycle_with_a_station_left_out,
+    "a clamped target": clamped,
+    "full routing": lambda: fully_routed(3),
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_other_ways_of_writing_a_product_form(way):
+    model = WAYS[way]()
+    proof = ctmc.product_form(model, seconds=120)
+    assert proof.verdict == "proved"
+    solution = ctmc.solve(model, "direct", tol=1e-6)
+    first = {name: values[:12] for name, values in solution.chain.states.items()}
+    pi = solution.pi[:12]
+    assert weights_on(proof.weight, model, first) == pytest.approx(pi / pi.sum(), rel=1e-4)
+
+
+def test_an_undefined_function_is_not_taken_for_one():
+    balk = ctmc.function("balk")
+    proof = ctmc.product_form(queue(lambda n: 1 - balk(n), 2))
+    assert proof.verdict == "proved"
+    assert proof.weight.has(sympy.Function("balk"))
+
+
+def test_no_sum_is_claimed_for_sizes_at_which_states_are_out_of_reach():
+    m = ctmc.Model()
+    r, K = m.parameters(r=0.5, K=4)
+    n = m.variable("n", high=K)
+    for step in (2, 3):
+        m.rule("up", rate=r**step, when=n + step <= K, to={n: n + step})
+        m.rule("down", rate=1, when=n >= step, to={n: n - step})
+    proof = ctmc.check_balance(m, r**n)
+    assert (proof.verdict, proof.normaliser) == ("proved", None)

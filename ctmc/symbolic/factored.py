@@ -1,0 +1,67 @@
+"""Tests a rational function for zero without ever taking a greatest common divisor.
+
+A value is kept as a product of powers of polynomials. A sum takes out the factors that its terms
+share, and multiplies out only the rest. With many parameters this is far quicker than lowest terms.
+"""
+
+from collections import Counter
+from typing import Any
+
+import sympy
+from sympy.polys.rings import ring
+
+from ctmc.language.nodes import Tree
+
+
+def is_zero(tree: Tree) -> bool:
+    """False also if the expression divides by zero."""
+    symbols = sorted(tree.free_symbols, key=sympy.default_sort_key)
+    polynomials, *generators = ring(symbols, sympy.QQ)
+    known: dict[Tree, Counter[Any] | None] = {
+        symbol: Counter({generator: 1})
+        for symbol, generator in zip(symbols, generators, strict=True)
+    }
+
+    def atom(polynomial: Any) -> Counter[Any] | None:
+        """None stands for zero."""
+        if not polynomial:
+            return None
+        lead = polynomials(polynomial.LC)
+        return Counter({factor: 1 for factor in (lead, polynomial.monic()) if factor != 1})
+
+    def factors(node: Tree) -> Counter[Any] | None:
+        if node not in known:
+            known[node] = computed(node)
+        return known[node]
+
+    def computed(node: Tree) -> Counter[Any] | None:
+        if node.is_Rational:
+            return atom(polynomials(sympy.QQ(node.p, node.q)))
+        if node.is_Pow:
+            base, power = factors(node.base), int(node.exp)
+            if base is None and power < 0:
+                raise ZeroDivisionError
+            return None if base is None else Counter({f: k * power for f, k in base.items()})
+        parts = [factors(part) for part in node.args]
+        present = [part for part in parts if part is not None]
+        result: Counter[Any] = Counter()
+        if node.is_Mul:
+            for part in present:
+                result.update(part)
+            return result if len(present) == len(parts) else None
+        shared = {f: min(part[f] for part in present) for part in present for f in part}
+        total = polynomials.zero
+        for part in present:
+            term = polynomials.one
+            for factor, least in shared.items():
+                term *= factor ** (part[factor] - least)
+            total += term
+        rest = atom(total)
+        if rest is not None:
+            rest.update(shared)
+        return rest
+
+    try:
+        return factors(tree) is None
+    except ZeroDivisionError:
+        return False
