@@ -73,7 +73,8 @@ class Network:
         system, weight = self._system, sympy.S.One
         for place in self._places:
             weight *= self._environment(place)
-        index = sympy.Symbol("k")
+        lows = (low.xreplace(system.numbers) for low in system.lows)
+        origin, index = dict(zip(system.variables, lows, strict=True)), sympy.Symbol("k")
         while index in system.variables or index in system.numbers:
             index = sympy.Symbol(f"{index}k")
         for order, station in enumerate(self._stations):
@@ -85,7 +86,9 @@ class Network:
             if not closed and index in body.free_symbols:
                 weight *= sympy.Product(plain(body), (index, low, variable - 1))
                 continue
-            products = Products(index, Region((*system.whole, index), known), system.numbers)
+            products = Products(
+                index, Region((*system.whole, index), known), system.numbers, origin
+            )
             weight *= products.over(body, low, variable)
         return weight
 

@@ -18,14 +18,13 @@ class Products:
     index: Tree
     region: Region
     numbers: Mapping[Tree, Tree]
+    origin: Mapping[Tree, Tree]  # the lowest state, at which factors are written to be positive
 
     def over(self, body: Tree, first: Tree, stop: Tree) -> Tree:
         """The product of `body` for first <= index < stop, where stop >= first."""
         index, count = self.index, stop - first
-        body = with_positive_factors(
-            in_lowest_terms(self.region.resolve(body)),
-            {**self.numbers, index: first.xreplace(self.numbers)},
-        )
+        start = {**self.numbers, **self.origin, index: first.xreplace(self.numbers)}
+        body = with_positive_factors(in_lowest_terms(self.region.resolve(body)), start)
         constant, moving = body.as_independent(index, as_Add=False)
         result = plain(constant) ** count
         for factor in sympy.Mul.make_args(moving) if moving != 1 else ():

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
+import sympy
 from sympy.core.function import AppliedUndef
 
 from ctmc.errors import InputError
@@ -117,7 +118,8 @@ class Prover:
             proof, system, weight = self.best
             with suppress(Unsupported):
                 total = total_weight(system, self.reach, weight)
-                proof = replace(proof, normaliser=total.value, finite_if=total.finite_if)
+                value = sympy.oo if total.finite_if is sympy.false else total.value
+                proof = replace(proof, normaliser=value, finite_if=total.finite_if)
                 self.best = Found(proof, system, weight)
 
     def _tried(
