@@ -69,6 +69,10 @@ def solve_qbd(levels: Levels, far: Far, tol: float, limits: Limits) -> Answer:
     reason = f"{size:,} phases, with the same rates at every level above {levels.boundary:,}"
     stationary = replace(low, pi=pi, errors=errors, method="qbd", reason=reason)
     explored = levels.stack(top + reach * count, limits).explored
+    if levels.far is None:
+        raise ConvergenceError(
+            "Among the levels that carry mass, some differ from the rest. Use method='aqtmc'."
+        )
     return replace(answer_for(explored, stationary, beyond), passage=passage, ratio=ratio)
 
 

@@ -22,6 +22,8 @@ _LONGEST_BOUNDARY = 20_000
 _SAMPLE_RATIO = 1.25
 _LAST_SAMPLE = 2**30
 _SAME = 1e-12
+_MOST_TURNS = 3
+_CONFIRMED_STATES = 8192
 
 
 class GivenLevels(Levels):
@@ -39,11 +41,36 @@ class GivenLevels(Levels):
             self._sampled.append(level)
             states, level = states + blocks.size(level), level + 1
         size = blocks.size(level - 1)
+        if self._oscillates(range(level // 4, level)):
+            # Single levels, however many, say nothing about such a chain.
+            self._sampled = []
+            return
         while level < _LAST_SAMPLE and self._is_square(level, size):
             self._sampled.append(level)
             level = int(level * _SAMPLE_RATIO)
         if level >= _LAST_SAMPLE:
             self._fit_far(size)
+
+    def _oscillates(self, levels: range) -> bool:
+        """Whether the total rate of some jump keeps rising and falling along these levels."""
+        rows = (self._blocks.moves(level) for level in levels)
+        totals = np.array([np.bincount(m.jumps + 1, m.rates, self.reach + 2) for m in rows])
+        for total, changes in zip(totals.T, np.diff(totals.T), strict=True):
+            signs = np.sign(changes[abs(changes) > _SAME * total[1:]])
+            if np.count_nonzero(np.diff(signs)) >= _MOST_TURNS:
+                return True
+        return False
+
+    def _confirm_repeats(self, last: int) -> bool:
+        """Before one level's blocks stand in for others that carry mass, look at those too."""
+        model = self._blocks.moves(self.boundary)
+        end = self.boundary + _CONFIRMED_STATES // self._blocks.size(self.boundary)
+        for level in range(self.boundary + 1, min(last, end) + 1):
+            moves = self._blocks.moves(level)
+            same = all(map(np.array_equal, moves[:3], model[:3]))
+            if not (same and (abs(moves.rates - model.rates) <= _SAME * model.rates).all()):
+                return False
+        return True
 
     def _is_square(self, level: int, size: int) -> bool:
         """Whether a level, and those that it leads to, have this many phases."""
@@ -118,8 +145,10 @@ class GivenLevels(Levels):
         return np.column_stack([np.repeat(np.arange(first, last + 1), sizes), phases])
 
     def rates(self, first: int, last: int) -> csr_array:
+        repeats = self.far is not None and self.far.constant.all() and first < last
+        if repeats and not self._confirm_repeats(last):
+            repeats, self.far = False, None
         starts = self.starts(last + self.reach)
-        repeats = self.far is not None and self.far.constant.all()
         called = min(last, self.boundary) if repeats or self.finite else last
         parts: list[tuple[Floats, Integers, Integers]] = []
         for level in range(first, called + 1):

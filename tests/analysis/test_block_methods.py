@@ -276,3 +276,18 @@ def test_kron_against_numpy():
     )
     with pytest.raises(ctmc.LimitError):
         kron(*[np.ones((100, 100))] * 4)
+
+
+def test_blocks_that_oscillate_with_the_level():
+    stable = ctmc.LevelChain(scalar_blocks(lambda i: 1, lambda i: [4, 0.5][i % 2]))
+    assert ctmc.solve(stable).mean("level") == pytest.approx(8 / 3)
+    unstable = ctmc.LevelChain(scalar_blocks(lambda i: 1, lambda i: 0.01 if i % 10 == 9 else 1.05))
+    assert ctmc.stability(unstable).stable is None
+    with pytest.raises(ctmc.ConvergenceError):
+        ctmc.solve(unstable, max_states=5000)
+
+
+def test_one_odd_level_among_those_that_carry_mass():
+    chain = ctmc.LevelChain(scalar_blocks(lambda i: 1.0 * (i != 1500), lambda i: 1.001))
+    weights = 1.001 ** -np.arange(1501.0)
+    assert ctmc.solve(chain).mean("level") == pytest.approx(weights @ range(1501) / weights.sum())
