@@ -19,8 +19,8 @@ from ctmc.runtime.limits import Limits
 from ctmc.runtime.threads import one_blas_thread
 from ctmc.solvers.passage import first_passage, grouped, rate_matrix
 from ctmc.solvers.recursion import boundary_distribution, returns_from_beyond
+from ctmc.solvers.solver import EPSILON
 
-_EPSILON = float(np.finfo(float).eps)
 # `pi` lists levels until what is left is this share of tol, or until it has this many states.
 _LISTED_SHARE = 1e-3
 _LISTED_STATES = 1_000_000
@@ -51,7 +51,7 @@ def solve_qbd(levels: Levels, far: Far, tol: float, limits: Limits) -> Answer:
         mass = float(by_phase.sum())
         length = float(tail.summed(by_phase).sum()) / mass if mass else 0.0
         # One rounding in R is repeated at every level that the tail's mass spreads over.
-        rounding = 4 * _EPSILON * (math.log2(size) + 1) * length
+        rounding = 4 * EPSILON * (math.log2(size) + 1) * length
         if not 0 <= rounding <= max(tol, _WORST_ROUNDING):
             raise ConvergenceError(
                 f"The chain is so close to unstable that rounding alone may cause an error of "

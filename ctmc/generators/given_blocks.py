@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc.errors import InputError
-from ctmc.generators.matrix import checked_matrix
+from ctmc.generators.matrix import ROW_SUM_TOLERANCE, checked_matrix
 from ctmc.runtime import progress
 from ctmc.runtime.jit import Floats, Integers
-
-_ROW_SUM_TOLERANCE = 1e-10
 
 
 class Moves(NamedTuple):
@@ -65,7 +63,7 @@ class Blocks:
                 "and not negative."
             )
         exits, sums = (np.bincount(m.sources, m.rates, self.size(level)) for m in (moves, entries))
-        for phase in np.flatnonzero(~(abs(sums) <= _ROW_SUM_TOLERANCE * exits))[:1]:
+        for phase in np.flatnonzero(~(abs(sums) <= ROW_SUM_TOLERANCE * exits))[:1]:
             raise InputError(
                 f"Row {phase} of level {level} sums to {sums[phase]:g}, not to zero. Check the "
                 f"diagonal of block({level}, {level}), and that reach={self.reach} covers every "

@@ -11,7 +11,7 @@ from ctmc.runtime.jit import Flags, Floats
 from ctmc.solvers.solver import with_diagonal
 
 # A row may miss zero by this share of its rates: what arithmetic leaves, not rounding by hand.
-_ROW_SUM_TOLERANCE = 1e-10
+ROW_SUM_TOLERANCE = 1e-10
 
 
 def checked_generator(matrix: object, repair: bool) -> csr_array:
@@ -27,7 +27,7 @@ def checked_generator(matrix: object, repair: bool) -> csr_array:
     if given.shape[0] != given.shape[1]:
         raise InputError(f"A generator is square; this has shape {given.shape}.")
     kind: Any = getattr(matrix, "dtype", np.dtype(float))
-    tolerance = max(_ROW_SUM_TOLERANCE, 16 * float(np.finfo(kind).eps) if kind.kind == "f" else 0)
+    tolerance = max(ROW_SUM_TOLERANCE, 16 * float(np.finfo(kind).eps) if kind.kind == "f" else 0)
     rows = np.repeat(np.arange(given.shape[0], dtype=np.int32), np.diff(given.indptr))
     on_diagonal = rows == given.indices
     _refuse_entries(given, rows, ~np.isfinite(given.data), "Every entry must be finite.")

@@ -10,12 +10,12 @@ from scipy.sparse import csr_array
 
 from ctmc.runtime.limits import Limits
 from ctmc.solvers.dissection import dissection_order
-from ctmc.solvers.elimination import stationary_by_elimination
-from ctmc.solvers.solver import ASKED_FOR, Solver, Stationary, require_positive
+from ctmc.solvers.elimination import Elimination, stationary_by_elimination
+from ctmc.solvers.solver import ASKED_FOR, Stationary
 
 
 @dataclass(frozen=True)
-class Direct(Solver):
+class Direct(Elimination):
     """Sparse elimination, for chains in two or three large dimensions, however stiff or slow.
 
     Every probability is accurate relative to its own size. The work and the memory are known before
@@ -24,11 +24,6 @@ class Direct(Solver):
     >>> ctmc.solve([[-1, 1], [3, -3]], method=ctmc.Direct(max_flops=1e13)).pi.tolist()
     [0.75, 0.25]
     """
-
-    max_flops: float = 2e12
-
-    def __post_init__(self) -> None:
-        require_positive(max_flops=self.max_flops)
 
     def _stationary(self, generator: csr_array, tol: float, limits: Limits) -> Stationary:
         pi, errors = stationary_by_elimination(

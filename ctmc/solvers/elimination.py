@@ -8,6 +8,7 @@ added to every rate, and is refused unless the two agree.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -20,15 +21,25 @@ from ctmc.runtime.limits import Limits
 from ctmc.runtime.threads import one_blas_thread
 from ctmc.solvers.dense import Blas, blas_workspace, eliminate
 from ctmc.solvers.fronts import Links, Ordering, Plan, Positions, links_of, make_plan
+from ctmc.solvers.solver import EPSILON, Solver, require_positive
 from ctmc.solvers.walks import Walker
 
-_EPSILON = float(np.finfo(float).eps)
 _WORK_PER_SLICE = 1e9
 # No product of two rates above this underflows.
 _SAFE_RATE = 1e-150
 _LOST_RATE = 1e-305
 _EXPONENT_STEP = 32
 _LARGE_MANTISSA = 2.0**_EXPONENT_STEP
+
+
+@dataclass(frozen=True)
+class Elimination(Solver):
+    """A solver that counts its work first, and refuses any past `max_flops`."""
+
+    max_flops: float = 2e12
+
+    def __post_init__(self) -> None:
+        require_positive(max_flops=self.max_flops)
 
 
 class _Matrix(NamedTuple):
@@ -106,7 +117,7 @@ def _solve(generator: csr_array, plan: Plan) -> Floats | None:
     pi = _distribution(plan, work.columns, matrix.exits, 0.0)
     if work.tally[0] < _SAFE_RATE:
         worst_case = _distribution(plan, work.columns, matrix.exits, _LOST_RATE)
-        if not abs(worst_case - pi).sum() <= 4 * _EPSILON:
+        if not abs(worst_case - pi).sum() <= 4 * EPSILON:
             return None
     return pi
 
@@ -127,7 +138,7 @@ def _rounding_errors(links: Links, pi: Floats) -> Floats:
     """Rounding can tilt each step between neighbours the same way, so it grows with distance."""
     distances = np.full(len(pi), -1, np.int32)
     _measure_distances(links, int(pi.argmax()), distances, np.empty(len(pi), np.int32))
-    errors: Floats = _EPSILON * pi * (8 + abs(distances - pi @ distances))
+    errors: Floats = EPSILON * pi * (8 + abs(distances - pi @ distances))
     return errors
 
 

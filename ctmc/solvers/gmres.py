@@ -25,11 +25,17 @@ from ctmc.runtime import progress
 from ctmc.runtime.jit import Floats
 from ctmc.runtime.limits import Limits
 from ctmc.runtime.threads import one_blas_thread
-from ctmc.solvers.solver import ASKED_FOR, Solver, Stationary, generator_bytes, require_positive
+from ctmc.solvers.solver import (
+    ASKED_FOR,
+    EPSILON,
+    Solver,
+    Stationary,
+    generator_bytes,
+    require_positive,
+)
 from ctmc.solvers.sweeps import apply_preconditioned, jumps_of, sweep_backward, sweep_forward
 from ctmc.solvers.walks import Trap, Walker
 
-_EPSILON = float(np.finfo(float).eps)
 _SAFETY = 8
 _FIRST_CYCLE = 10
 # One pass of Gram-Schmidt keeps a basis orthogonal for about this much progress.
@@ -141,7 +147,7 @@ class _Iteration:
         pi -= self.pi
         residual -= self._residual
         self._change = np.abs(pi, out=pi)
-        cause = self._weighted(np.abs(residual, out=residual) + _EPSILON * self._flows)
+        cause = self._weighted(np.abs(residual, out=residual) + EPSILON * self._flows)
         self._amplification = max(self._amplification, float(self._change.sum()) / cause)
 
     def error(self, delays: Floats | None) -> float:
@@ -164,7 +170,7 @@ class _Iteration:
         self.imbalance = self._weighted(self._excess())
 
     def _excess(self) -> Floats:
-        excess: Floats = abs(self._residual) + _EPSILON * self._flows
+        excess: Floats = abs(self._residual) + EPSILON * self._flows
         return excess
 
     def _weighted(self, flows: Floats) -> float:

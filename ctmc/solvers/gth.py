@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ctmc.runtime.jit import Integers, kernel, unsigned
 from ctmc.runtime.limits import Limits
-from ctmc.solvers.elimination import stationary_by_elimination
+from ctmc.solvers.elimination import Elimination, stationary_by_elimination
 from ctmc.solvers.fronts import MOST_PIVOTS, Links, Ordering
-from ctmc.solvers.solver import ASKED_FOR, Solver, Stationary, require_positive
+from ctmc.solvers.solver import ASKED_FOR, Stationary
 
 _FEWEST_PIVOTS = 6
 # No reordering is tried on a band this narrow.
@@ -23,7 +23,7 @@ _NARROW = 32
 
 
 @dataclass(frozen=True)
-class GTH(Solver):
+class GTH(Elimination):
     """Elimination without subtraction, for small, dense or narrowly banded chains.
 
     Every probability is accurate relative to its own size. Work past `max_flops` is refused.
@@ -31,11 +31,6 @@ class GTH(Solver):
     >>> ctmc.solve([[-1, 1], [3, -3]], method=ctmc.GTH(max_flops=1e9)).pi.tolist()
     [0.75, 0.25]
     """
-
-    max_flops: float = 2e12
-
-    def __post_init__(self) -> None:
-        require_positive(max_flops=self.max_flops)
 
     def _stationary(self, generator: csr_array, tol: float, limits: Limits) -> Stationary:
         pi, errors = stationary_by_elimination(

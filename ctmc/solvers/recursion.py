@@ -25,9 +25,8 @@ from ctmc.solvers.auto import Auto
 from ctmc.solvers.envelope import EnvelopeSojourn
 from ctmc.solvers.limit import limiting_distribution
 from ctmc.solvers.sojourn import Sojourn
-from ctmc.solvers.solver import Stationary, with_diagonal
+from ctmc.solvers.solver import EPSILON, Stationary, with_diagonal
 
-_EPSILON = float(np.finfo(float).eps)
 _UNDERFLOW = 1e-280
 
 
@@ -113,7 +112,7 @@ def solve_by_recursion(
     inherited = feeding / max(float(low.pi[starts[boundary] :].sum()), 1e-300)
     levels = np.repeat(np.arange(top + 1), np.diff(starts[: top + 2]))
     shares = np.append(shares, np.full(len(pi) - count, inherited))
-    return replace(low, pi=pi, errors=pi * (shares + 2 * _EPSILON * abs(levels - pi @ levels)))
+    return replace(low, pi=pi, errors=pi * (shares + 2 * EPSILON * abs(levels - pi @ levels)))
 
 
 def _fold_level(

@@ -36,6 +36,7 @@ class Solver(ABC):
         """
 
 
+EPSILON = float(np.finfo(float).eps)
 ASKED_FOR = "it was asked for"
 
 

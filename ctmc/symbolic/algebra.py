@@ -118,9 +118,9 @@ def _irreducible(base: Tree) -> tuple[tuple[Tree, int], ...]:
     return tuple(found)
 
 
-def in_lowest_terms(tree: Tree) -> Tree:
+def in_lowest_terms(tree: Tree, whole: Collection[Tree] = ()) -> Tree:
     """A factored form, with cases and functions left whole."""
-    form = Rationalised(tree)
+    form = Rationalised(tree, whole)
     above, below = form.lowest_terms()
     if above is None:
         return tree

@@ -39,7 +39,8 @@ def equations_of(system: System, kind: Kind) -> list[Equation]:
     if kind == "detailed":
 
         def pair(move: Move, side: int) -> str:
-            return f"detailed, step {_amounts(system, [side * k for k in move.step], signed=True)}"
+            step = [side * k for k in move.step]
+            return f"detailed, step {spell_amounts(system, step, signed=True)}"
 
         return grouped(moves, lambda move: pair(move, 1), lambda move: pair(move, -1))
 
@@ -49,7 +50,7 @@ def equations_of(system: System, kind: Kind) -> list[Equation]:
         if set(changed) <= system.assigned:
             return f"environment {', '.join(map(str, changed))}"
         steps = zip(system.variables, move.step, strict=True)
-        amounts = _amounts(
+        amounts = spell_amounts(
             system, [0 if v in system.assigned else max(side * k, 0) for v, k in steps]
         )
         return f"station {amounts}" if amounts else "outside"
@@ -68,7 +69,7 @@ def grouped(
     return list(found.values())
 
 
-def _amounts(system: System, step: Sequence[int], signed: bool = False) -> str:
+def spell_amounts(system: System, step: Sequence[int], signed: bool = False) -> str:
     pairs = [(v, k) for v, k in zip(system.variables, step, strict=True) if k]
     if signed:
         return " ".join(f"{v}{k:+d}" for v, k in pairs)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import sympy
 
 from ctmc.language.nodes import Tree
-from ctmc.symbolic.algebra import Rationalised
+from ctmc.symbolic.algebra import Rationalised, in_lowest_terms
 from ctmc.symbolic.budget import Unsupported
 from ctmc.symbolic.cases import If, Over, branches, provided
 from ctmc.symbolic.equations import Equation
@@ -77,13 +77,7 @@ def _constant_if_so(region: Region, tree: Tree, variable: Tree) -> Tree:
     """A form without the variable, if the expression takes one value in all its cases."""
     if not tree.has(If):
         return tree
-    form = Rationalised(next(branches(tree))[1], region.symbols)
-    above, below = form.lowest_terms()
-    value = (
-        tree
-        if above is None
-        else (sympy.factor(above) / sympy.factor(below)).xreplace(form.meanings)
-    )
+    value = in_lowest_terms(next(branches(tree))[1], region.symbols)
     if variable in value.free_symbols:
         return tree
     return tree if list(_split(region, tree - value, {})) else value

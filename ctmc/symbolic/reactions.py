@@ -14,7 +14,7 @@ import sympy
 from ctmc.language.nodes import Tree
 from ctmc.symbolic.algebra import stationary_weights
 from ctmc.symbolic.budget import Unsupported
-from ctmc.symbolic.equations import Equation, grouped
+from ctmc.symbolic.equations import Equation, grouped, spell_amounts
 from ctmc.symbolic.networks import interior_rate
 from ctmc.symbolic.reach import moved
 from ctmc.symbolic.system import Move, Step, System
@@ -56,8 +56,7 @@ def poisson_weight(system: System) -> tuple[Tree, list[Equation]]:
         )
 
     def name(amounts: Step) -> str:
-        pairs = zip(system.variables, amounts, strict=True)
-        return f"complex {' + '.join(f'{v}' if k == 1 else f'{k} {v}' for v, k in pairs if k) or 0}"
+        return f"complex {spell_amounts(system, amounts) or 0}"
 
     return weight, grouped(
         moves,
